@@ -1,0 +1,48 @@
+"""The data term of emission counts."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspdhg.functionals._base import Step, barrier, non_negative_parameter, quotient
+from torchspdhg.functionals._fits import Fit
+
+
+class Poisson(Fit):
+    """The Kullback–Leibler divergence of `counts` from the means `factors·v + background`.
+
+    A ray that is masked, or whose factor is zero, has no influence.
+    """
+
+    def __init__(self, counts: Any, background: Any = 0.0, factors: Any = 1.0, mask: Any = None) -> None:
+        super().__init__(counts, non_negative_parameter("factors", factors), mask)
+        non_negative_parameter("counts", self.data)
+        self.background = self._check_shape("background", non_negative_parameter("background", background))
+
+    def terms(self, v: Tensor) -> Tensor:
+        mean, counts = self.weights * v + self.background, self.data
+        # In this form large counts do not cancel in float32.
+        excess = quotient(mean - counts, counts).clamp(min=-1)
+        terms = torch.where(counts > 0, counts * (excess - excess.log1p()), mean)
+        return torch.where(self.weights > 0, barrier(mean >= 0, terms), 0)
+
+    def conjugate_terms(self, y: Tensor) -> Tensor:
+        scaled = quotient(y, self.weights)
+        terms = -torch.special.xlog1py(self.data, -scaled.clamp(max=1)) - self.background * scaled
+        return barrier((y <= self.weights) & ((self.weights > 0) | (y == 0)), terms)
+
+    def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:
+        slack = self.weights - y - step * quotient(self.background, self.weights)
+        pull = step * self.data
+        # The positive root of r² − slack·r − pull, by whichever formula does not cancel.
+        larger = (slack.abs() + (slack.square() + 4 * pull).sqrt()) / 2
+        room = torch.where(slack >= 0, larger, quotient(pull, larger))
+        return (self.weights - room) * (self.weights > 0)
+
+    def nearest_dual(self, y: Tensor) -> Tensor:
+        return y.clamp(max=self.weights) * (self.weights > 0)
+
+    def dual_step(self, like: Tensor, batch_ndim: int) -> Tensor:
+        factors = self._mean(self.weights.square(), like, batch_ndim)
+        return quotient(factors, self._mean(self.data, like, batch_ndim))

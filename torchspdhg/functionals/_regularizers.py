@@ -1,0 +1,89 @@
+"""Regularisers that SPDHG handles as dual blocks: functions of the image's differences."""
+
+from abc import ABC, abstractmethod
+from typing import Any
+
+import torch
+
+from torchspdhg._checks import non_negative, positive
+from torchspdhg._tensors import as_tensor, require_finite
+from torchspdhg.errors import InputError
+from torchspdhg.functionals._base import Functional, non_negative_parameter, quotient
+from torchspdhg.functionals._norms import FieldNorm
+from torchspdhg.operators import Gradient, LinearOperator
+from torchspdhg.operators._gradient import DirectionalGradient, FieldStrain, GradientLessField
+
+Pairs = list[tuple[Functional, LinearOperator]]
+
+
+class Regularizer(ABC):
+    """A penalty `Σ f(Kx)`. Its `weight` is a number, or has one entry per batch item."""
+
+    def __init__(self, weight: Any) -> None:
+        self.weight = non_negative_parameter("weight", weight)
+
+    @abstractmethod
+    def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
+        """The functions `f` and operators `K` for images of this shape."""
+
+
+class TotalVariation(Regularizer):
+    """`weight·Σ‖∇x‖₂`, or `weight·Σ‖∇x‖₁` if not `isotropic`, in as many dimensions as `x`."""
+
+    def __init__(self, weight: Any, isotropic: bool = True) -> None:
+        super().__init__(weight)
+        self.isotropic = isotropic
+
+    def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
+        return [(FieldNorm(self.weight, len(image_shape), self.isotropic), Gradient(image_shape))]
+
+
+class HuberTV(Regularizer):
+    """Total variation that is quadratic in gradients below `threshold`, so ramps stay smooth."""
+
+    def __init__(self, weight: Any, threshold: float) -> None:
+        super().__init__(weight)
+        self.threshold = positive("threshold", threshold)
+
+    def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
+        return [(FieldNorm(self.weight, len(image_shape), True, self.threshold), Gradient(image_shape))]
+
+
+class DirectionalTV(Regularizer):
+    """Total variation that spares edges which run as those of `guide` do.
+
+    It is `weight·Σ‖(I − ξξᵀ)∇x‖₂` with `ξ = strength·∇guide / √(‖∇guide‖² + η²)`, where `η` is
+    `edge` times the guide's largest gradient.
+    """
+
+    def __init__(self, weight: Any, guide: Any, edge: float = 0.01, strength: float = 0.995) -> None:
+        super().__init__(weight)
+        guide = require_finite("guide", as_tensor("guide", guide)).detach()
+        if non_negative("strength", strength) > 1:
+            raise InputError(f"strength must be at most 1, not {strength}")
+        slope = Gradient(tuple(guide.shape))(guide)
+        size = torch.linalg.vector_norm(slope, dim=0)
+        self._field = strength * quotient(slope, torch.hypot(size, positive("edge", edge) * size.max()))
+
+    def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
+        if self._field.shape[1:] != image_shape:
+            raise InputError(f"guide has shape {tuple(self._field.shape[1:])}, but the image {image_shape}")
+        return [(FieldNorm(self.weight, len(image_shape)), DirectionalGradient(self._field))]
+
+
+class TGV(Regularizer):
+    """Total generalised variation: the least `weight·(Σ‖∇x − w‖₂ + ratio·Σ‖Ew‖₂)` over fields `w`.
+
+    `E` is the symmetrised gradient. The solver's variable stacks `x` on `w`.
+    """
+
+    def __init__(self, weight: Any, ratio: float = 2.0) -> None:
+        super().__init__(weight)
+        self.ratio = positive("ratio", ratio)
+
+    def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
+        ndim = len(image_shape)
+        return [
+            (FieldNorm(self.weight, ndim), GradientLessField(image_shape)),
+            (FieldNorm(self.ratio * self.weight, ndim), FieldStrain(image_shape)),
+        ]

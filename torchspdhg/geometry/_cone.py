@@ -1,0 +1,89 @@
+"""Circular and helical cone beam."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from torchspdhg._checks import finite
+from torchspdhg.geometry._base import Frames
+from torchspdhg.geometry._fan import FanBeam
+from torchspdhg.geometry._rotating import RotatingPanel, checked_distances
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ConeBeam(RotatingPanel):
+    """A point source and a flat panel of `(rows, bins)`; rows and slices both rise with z.
+
+    The ray that meets the axis at a right angle lands on `(center_row, center)`. Source and panel
+    are at height `source_height + pitch·θ/2π` above the middle of the volume. About that ray's
+    pixel the panel is turned by `tilt` in its own plane (bins towards +z), by `slant` about the
+    vertical (high bins away from the source) and by `lean` about the horizontal (high rows away).
+    """
+
+    angles: Any
+    detector_shape: tuple[int, ...]
+    _: KW_ONLY
+    source_to_axis: float
+    source_to_detector: float
+    center: Any = None
+    center_row: Any = None
+    pixel_size: float = 1.0
+    pitch: float = 0.0
+    source_height: float = 0.0
+    tilt: float = 0.0
+    slant: float = 0.0
+    lean: float = 0.0
+
+    def __post_init__(self) -> None:
+        names = ("pitch", "source_height", "tilt", "slant", "lean")
+        self._set(**{name: finite(name, getattr(self, name)) for name in names})
+        self._set(**checked_distances(self.source_to_axis, self.source_to_detector))
+        self._check_panel(any_span=self.pitch != 0)
+
+    @property
+    def divergent(self) -> bool:
+        return True
+
+    @property
+    def magnification(self) -> float:
+        return self.source_to_detector / self.source_to_axis
+
+    @property
+    def image_shape(self) -> tuple[int, ...]:
+        """The default grid: every height that the panel sees on the axis."""
+        rows, *plane = super().image_shape
+        edges = np.array([-0.5, rows - 0.5]) - self.center_row
+        reach = np.abs(self._heights()[:, None] / self.voxel_size + edges).max()
+        return (round(2 * reach), *plane)
+
+    def central_fan(self) -> FanBeam:
+        """The fan beam that the row `center_row` measures."""
+        return FanBeam(
+            np.mod(self.angles, 2 * math.pi),
+            self.shape[-1],
+            source_to_axis=self.source_to_axis,
+            source_to_detector=self.source_to_detector,
+            center=self.center,
+            pixel_size=self.pixel_size,
+        )
+
+    def _heights(self) -> np.ndarray:
+        return self.source_height + self.pitch * self.angles / (2 * math.pi)
+
+    def frames(self) -> Frames:
+        u, onward, v = self._axes()
+        source = -self.source_to_axis * onward + self._heights()[:, None] * v
+        u, normal = _turn(u, onward, self.slant)
+        v, normal = _turn(v, normal, self.lean)
+        u, v = _turn(u, v, self.tilt)
+        v = self.pixel_size * v
+        first_row = source + self.source_to_detector * onward - self.center_row * v
+        return Frames(source, first_row, u, v, self.bin_offsets())
+
+
+def _turn(first: np.ndarray, second: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
+    """Rotate two perpendicular vectors in their plane, the first towards the second."""
+    cos, sin = math.cos(angle), math.sin(angle)
+    return cos * first + sin * second, cos * second - sin * first

@@ -1,0 +1,88 @@
+"""Geometries from other toolkits' conventions."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from torchspdhg.errors import InputError
+from torchspdhg.geometry._base import Geometry, frozen_floats
+from torchspdhg.geometry._fan import FanBeam
+from torchspdhg.geometry._parallel import ParallelBeam
+from torchspdhg.geometry._vectors import VectorGeometry
+
+
+def from_astra(projection_geometry: Mapping[str, Any]) -> Geometry:
+    """Convert the dictionary of `astra.create_proj_geom`.
+
+    3D volumes keep ASTRA's array layout. Its 3D projections are `(rows, views, bins)`: swap their
+    first two axes.
+    """
+    try:
+        return _from_astra(projection_geometry)
+    except KeyError as missing:
+        raise InputError(f"the ASTRA geometry has no {missing}") from None
+
+
+def _from_astra(given: Mapping[str, Any]) -> Geometry:
+    kind = given["type"]
+    beam = "parallel" if kind.startswith("parallel") else "divergent"
+    if kind == "parallel":
+        angles, bins = given["ProjectionAngles"], given["DetectorCount"]
+        return ParallelBeam(angles, bins, pixel_size=given["DetectorWidth"])
+    if kind == "fanflat":
+        return FanBeam(
+            given["ProjectionAngles"],
+            given["DetectorCount"],
+            source_to_axis=given["DistanceOriginSource"],
+            source_to_detector=given["DistanceOriginSource"] + given["DistanceOriginDetector"],
+            pixel_size=given["DetectorWidth"],
+        )
+    if kind in ("parallel_vec", "fanflat_vec"):
+        return VectorGeometry(given["Vectors"], (given["DetectorCount"],), beam)
+    if kind not in ("parallel3d", "cone", "parallel3d_vec", "cone_vec"):
+        raise InputError(f"ASTRA geometries of type {kind!r} cannot be converted")
+    vectors = given["Vectors"] if kind.endswith("_vec") else _astra_vectors(given)
+    # In 3D, ASTRA's y rises with the row, and ours falls.
+    mirrored = frozen_floats("Vectors", vectors) * np.tile([1, -1, 1], 4)
+    return VectorGeometry(mirrored, (given["DetectorRowCount"], given["DetectorColCount"]), beam)
+
+
+def _astra_vectors(given: Mapping[str, Any]) -> np.ndarray:
+    angles = frozen_floats("ProjectionAngles", given["ProjectionAngles"])
+    cos, sin, zero = np.cos(angles), np.sin(angles), 0 * angles
+    back = np.stack([sin, -cos, zero], 1)
+    source = given.get("DistanceOriginSource", 1.0) * back
+    middle = -given.get("DistanceOriginDetector", 0.0) * back
+    u = given["DetectorSpacingX"] * np.stack([cos, sin, zero], 1)
+    v = given["DetectorSpacingY"] * np.stack([zero, zero, zero + 1], 1)
+    return np.hstack([source, middle, u, v])
+
+
+def from_skimage(theta: Any, detector_size: int, image_shape: tuple[int, int]) -> Geometry:
+    """The geometry of `skimage.transform.radon(image, theta)`, with `theta` in degrees.
+
+    Pass the transpose of its sinogram. scikit-image turns an even-sized image about a point half
+    a pixel from its middle, so the result is then a `VectorGeometry`.
+    """
+    angles = np.deg2rad(frozen_floats("theta", theta))
+    parallel = ParallelBeam(angles, detector_size, center=detector_size // 2)
+    down, right = (side // 2 - (side - 1) / 2 for side in image_shape)
+    if down == right == 0:
+        return parallel
+    frames = parallel.frames()
+    u = frames.u[:, :2]
+    middle = np.array([right, -down]) + frames.along.mean() * u
+    return VectorGeometry(np.hstack([frames.beam[:, :2], middle, u]), (detector_size,), "parallel")
+
+
+def from_tomopy(
+    theta: Any, detector_size: int, center: float | None = None, *, from_edge: bool = False
+) -> ParallelBeam:
+    """TomoPy's geometry: radians, and a centre that defaults to `detector_size / 2`.
+
+    `gridrec` and `find_center_vo` give the centre as an index. Set `from_edge` for a centre meant
+    for TomoPy's iterative solvers, which measure it from the edge of the detector.
+    """
+    center = detector_size / 2 if center is None else center
+    return ParallelBeam(theta, detector_size, center=center - 0.5 * from_edge)

@@ -1,0 +1,58 @@
+"""Fan beam, on a flat or a curved detector."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from torchspdhg.errors import InputError
+from torchspdhg.geometry._base import Frames
+from torchspdhg.geometry._rotating import RotatingLine, checked_distances
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FanBeam(RotatingLine):
+    """A point source at `source_to_axis·(sin θ, −cos θ)` facing one row of bins.
+
+    `center` is the bin hit by the ray through the axis. A `curved` detector is an arc about the
+    source, and `pixel_size` is then measured along it.
+    """
+
+    angles: Any
+    detector_size: int
+    _: KW_ONLY
+    source_to_axis: float
+    source_to_detector: float
+    center: Any = None
+    pixel_size: float = 1.0
+    curved: bool = False
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self._set(**checked_distances(self.source_to_axis, self.source_to_detector))
+        if np.abs(self.fan_angles()).max() >= math.pi / 2:
+            raise InputError("the curved detector reaches behind the source; check pixel_size")
+
+    @property
+    def divergent(self) -> bool:
+        return True
+
+    @property
+    def magnification(self) -> float:
+        return self.source_to_detector / self.source_to_axis
+
+    def fan_angles(self) -> np.ndarray:
+        """Each bin's angle to the ray through the axis."""
+        ratio = self.bin_offsets() / self.source_to_detector
+        return ratio if self.curved else np.arctan(ratio)
+
+    def frames(self) -> Frames:
+        across, onward, _ = self._axes()
+        source, radius = -self.source_to_axis * onward, self.source_to_detector
+        flat = Frames(source, source + radius * onward, across, 0 * across, self.bin_offsets())
+        if not self.curved:
+            return flat
+        fan = self.fan_angles()
+        depth = radius * (np.cos(fan) - 1)
+        return flat._replace(along=radius * np.sin(fan), normal=onward, depth=depth)

@@ -1,0 +1,38 @@
+"""Parallel beam with a tilted rotation axis."""
+
+import math
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from torchspdhg._checks import finite
+from torchspdhg.errors import InputError
+from torchspdhg.geometry._base import Frames
+from torchspdhg.geometry._rotating import RotatingPanel
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Laminography(RotatingPanel):
+    """Parallel rays that climb by `tilt` radians out of the plane of rotation; 0 is plain CT.
+
+    The middle of the volume lands on `(center_row, center)` of a panel of `(rows, bins)`.
+    """
+
+    angles: Any
+    detector_shape: tuple[int, ...]
+    _: KW_ONLY
+    tilt: float
+    center: Any = None
+    center_row: Any = None
+    pixel_size: float = 1.0
+
+    def __post_init__(self) -> None:
+        self._set(tilt=finite("tilt", self.tilt))
+        if abs(self.tilt) >= math.pi / 2:
+            raise InputError(f"tilt={self.tilt:g} must be in radians, between −π/2 and π/2")
+        self._check_panel()
+
+    def frames(self) -> Frames:
+        across, onward, up = self._axes()
+        cos, sin = math.cos(self.tilt), math.sin(self.tilt)
+        v = self.pixel_size * (cos * up - sin * onward)
+        return Frames(cos * onward + sin * up, -self.center_row * v, across, v, self.bin_offsets())

@@ -1,0 +1,54 @@
+"""The projector kernels, and the choice among them. Nothing here is public."""
+
+import torch
+
+from torchspdhg._checks import named
+from torchspdhg.errors import InputError
+from torchspdhg.kernels._projector import Projector
+from torchspdhg.kernels._rays import Rays
+from torchspdhg.kernels._steps import StepKernels
+from torchspdhg.kernels.reference import ReferenceProjector
+
+__all__ = ["BACKENDS", "Projector", "Rays", "choose_backend", "make_projector", "step_kernels"]
+
+BACKENDS = dict.fromkeys(("auto", "numba", "triton", "torch"))
+
+
+def choose_backend(backend: str, device: torch.device) -> str:
+    """The back end that runs on `device` when `backend` is asked for."""
+    named("backend", backend, BACKENDS)
+    if backend == "numba" and device.type != "cpu":
+        raise InputError(f"backend 'numba' runs on the CPU, but the tensor is on {device}")
+    if backend == "triton" or (backend == "auto" and device.type == "cuda"):
+        from torchspdhg.kernels.gpu import trusted
+
+        return "triton" if trusted(device) else "torch"
+    if backend == "auto":
+        return "numba" if device.type == "cpu" else "torch"
+    return backend
+
+
+def make_projector(rays: Rays, backend: str, device: torch.device, dtype: torch.dtype) -> Projector:
+    """The fastest projector pair of a chosen back end."""
+    if backend == "triton":
+        from torchspdhg.kernels.gpu.projectors import triton_projector
+
+        return triton_projector(rays, device, dtype)
+    if backend == "torch":
+        return ReferenceProjector(rays, device)
+    from torchspdhg.kernels.cpu import _compile, general, parallel
+
+    if dtype == torch.float32 and parallel.suits(rays, _compile.permute_lanes()):
+        return parallel.ParallelProjector(rays, _compile.permute_lanes())
+    return general.GeneralProjector(rays, _compile.vector_lanes())
+
+
+def step_kernels(backend: str, like: torch.Tensor, items: int, shape: tuple[int, ...]) -> StepKernels:
+    """The fused updates of the "numba" or "triton" back end, for `items` images of `shape`."""
+    if backend == "triton":
+        from torchspdhg.kernels.gpu.steps import TritonSteps
+
+        return TritonSteps(like, items, shape)
+    from torchspdhg.kernels.cpu.steps import NumbaSteps
+
+    return NumbaSteps(like, items, shape)

@@ -1,0 +1,25 @@
+"""Linear operators: `A(x)`, `A.T(y)`, `A.norm()` and `A.split(n)`."""
+
+from torchspdhg.operators._base import LinearOperator, stack
+from torchspdhg.operators._blur import Blur
+from torchspdhg.operators._diagonal import Diagonal, Identity, Mask
+from torchspdhg.operators._function import FunctionOperator, dot_test
+from torchspdhg.operators._gradient import Gradient
+from torchspdhg.operators._matrix import Matrix
+from torchspdhg.operators._partitions import partition
+from torchspdhg.operators._radon import Radon
+
+__all__ = [
+    "Blur",
+    "Diagonal",
+    "FunctionOperator",
+    "Gradient",
+    "Identity",
+    "LinearOperator",
+    "Mask",
+    "Matrix",
+    "Radon",
+    "dot_test",
+    "partition",
+    "stack",
+]

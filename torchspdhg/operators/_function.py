@@ -1,0 +1,73 @@
+"""A user's own linear function as an operator, and the test of a transpose."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchspdhg._checks import shape_of
+from torchspdhg.errors import InputError
+from torchspdhg.operators._base import LinearOperator
+from torchspdhg.operators._lanczos import seeded_normal
+
+
+class FunctionOperator(LinearOperator):
+    """Wraps a linear `function` of one tensor of `domain_shape`.
+
+    Without `transpose`, autograd supplies it. Set `non_negative` if the function's matrix has no
+    negative entry, which lets the gap be certified under `x ≥ 0`. The function is tried once, on a
+    tensor of the type and device of `like`.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[Tensor], Tensor],
+        domain_shape: tuple[int, ...],
+        transpose: Callable[[Tensor], Tensor] | None = None,
+        *,
+        non_negative: bool = False,
+        like: Tensor | None = None,
+    ) -> None:
+        self._like = torch.empty(0) if like is None else like.new_empty(0)
+        at_zero = function(self._like.new_zeros(shape_of("domain_shape", domain_shape)))
+        if not isinstance(at_zero, Tensor) or not at_zero.ndim or at_zero.any():
+            raise InputError("function must be linear: it must map zeros to a tensor of zeros")
+        super().__init__(domain_shape, at_zero.shape)
+        self._function, self._transpose = function, transpose or self._by_autograd
+        self.non_negative = non_negative
+
+    def _by_autograd(self, y: Tensor) -> Tensor:
+        with torch.enable_grad():
+            x = y.new_zeros(self.domain_shape, requires_grad=True)
+            image = self._function(x)
+            if not image.requires_grad:
+                raise InputError("autograd cannot follow the function; pass its transpose")
+            return torch.autograd.grad(image, x, y)[0]
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.stack([self._function(item) for item in x])
+
+    def transpose(self, y: Tensor) -> Tensor:
+        out = torch.stack([self._transpose(item) for item in y])
+        if out.shape[1:] != self.domain_shape:
+            raise InputError(f"transpose returns shape {tuple(out.shape[1:])}, not {self.domain_shape}")
+        return out
+
+    def _estimate_norm(self, like: Tensor) -> float:
+        return super()._estimate_norm(like if like.numel() else self._like)
+
+
+def dot_test(
+    operator: LinearOperator,
+    dtype: torch.dtype = torch.float64,
+    device: str | torch.device = "cpu",
+    seed: int = 0,
+) -> float:
+    """The relative difference of `⟨Ax, y⟩` and `⟨x, Aᵀy⟩`: rounding error if `A.T` is right."""
+    like = torch.empty(0, dtype=dtype, device=device)
+    x = seeded_normal(operator.domain_shape, like, seed)
+    image = operator(x)
+    # Leaning y towards Ax keeps the products away from zero, however large the arrays.
+    y = image + seeded_normal(operator.range_shape, like, seed + 1) * image.square().mean().sqrt()
+    left, right = float((image * y).sum()), float((x * operator.T(y)).sum())
+    return abs(left - right) / (float(image.norm() * y.norm()) or 1.0)

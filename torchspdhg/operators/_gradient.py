@@ -1,0 +1,116 @@
+"""Finite differences, and the operators that regularisers build from them."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchspdhg._checks import shape_of
+from torchspdhg.operators._base import LinearOperator
+
+
+class Gradient(LinearOperator):
+    """Forward differences between neighbours, zero at the far edge.
+
+    An image of `image_shape` maps to `(len(image_shape), *image_shape)`, one component per axis.
+    """
+
+    def __init__(self, image_shape: tuple[int, ...]) -> None:
+        shape = shape_of("image_shape", image_shape, (1, 2, 3))
+        super().__init__(shape, (len(shape), *shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        out = x.new_zeros(len(x), *self.range_shape)
+        for axis, size in enumerate(self.domain_shape, 1):
+            inner = out.select(1, axis - 1).narrow(axis, 0, size - 1)
+            torch.sub(x.narrow(axis, 1, size - 1), x.narrow(axis, 0, size - 1), out=inner)
+        return out
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self._add_transpose(y, y.new_zeros(len(y), *self.domain_shape))
+
+    def _add_transpose(self, y: Tensor, out: Tensor) -> Tensor:
+        for axis, size in enumerate(self.domain_shape, 1):
+            inner = y.select(1, axis - 1).narrow(axis, 0, size - 1)
+            out.narrow(axis, 1, size - 1).add_(inner)
+            out.narrow(axis, 0, size - 1).sub_(inner)
+        return out
+
+    def _estimate_norm(self, like: Tensor) -> float:
+        exact = 2 * math.hypot(*(math.cos(math.pi / (2 * size)) for size in self.domain_shape))
+        return exact * (1 + 1e-12) if max(self.domain_shape) > 1 else 0.0
+
+
+class DirectionalGradient(LinearOperator):
+    """The gradient less its part along a field of vectors no longer than 1."""
+
+    def __init__(self, field: Tensor) -> None:
+        self._gradient, self._field = Gradient(tuple(field.shape[1:])), field
+        super().__init__(self._gradient.domain_shape, self._gradient.range_shape)
+
+    def _deflect(self, vectors: Tensor) -> Tensor:
+        self._field = field = self._field.to(vectors.device)
+        field = field.to(vectors.dtype)
+        return vectors - field * (field * vectors).sum(1, keepdim=True)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._deflect(self._gradient.forward(x))
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self._gradient.transpose(self._deflect(y))
+
+    def _estimate_norm(self, like: Tensor) -> float:
+        return self._gradient.norm()
+
+
+class ImagePart(LinearOperator):
+    """Takes the image out of a variable that stacks it on a vector field."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        super().__init__((1 + len(shape), *shape), shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return x.select(1, 0).clone()
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return torch.stack([y, *[0 * y] * len(self.range_shape)], 1)
+
+
+class GradientLessField(LinearOperator):
+    """`∇x − w` of a variable that stacks the image `x` on the field `w`."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._gradient = Gradient(shape)
+        super().__init__((1 + len(shape), *shape), self._gradient.range_shape)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._gradient.forward(x.select(1, 0)) - x.narrow(1, 1, self.range_shape[0])
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return torch.cat([self._gradient.transpose(y).unsqueeze(1), -y], 1)
+
+    def _estimate_norm(self, like: Tensor) -> float:
+        return math.hypot(self._gradient.norm(), 1)
+
+
+class FieldStrain(LinearOperator):
+    """The symmetrised gradient of that field, as all of its `ndim²` entries."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self._gradient, self._ndim = Gradient(shape), len(shape)
+        super().__init__((1 + len(shape), *shape), (len(shape) ** 2, *shape))
+
+    def _symmetrise(self, entries: Tensor) -> Tensor:
+        square = entries.reshape(-1, self._ndim, *self._gradient.range_shape)
+        return (square + square.transpose(1, 2)) / 2
+
+    def forward(self, x: Tensor) -> Tensor:
+        field = x.narrow(1, 1, self._ndim).flatten(0, 1)
+        return self._symmetrise(self._gradient.forward(field)).flatten(1, 2)
+
+    def transpose(self, y: Tensor) -> Tensor:
+        field = self._gradient.transpose(self._symmetrise(y).flatten(0, 1)).unflatten(0, (len(y), -1))
+        return torch.cat([0 * field.narrow(1, 0, 1), field], 1)
+
+    def _estimate_norm(self, like: Tensor) -> float:
+        return self._gradient.norm()

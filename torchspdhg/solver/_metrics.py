@@ -1,0 +1,60 @@
+"""The shapes of the automatic steps: scalar, ramp-filtered or diagonal, at a balance of 1."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspdhg.errors import InputError
+from torchspdhg.solver._problem import Problem, without_zeros
+from torchspdhg.solver._ramp import Ramp
+from torchspdhg.solver._schedule import Schedule
+from torchspdhg.solver._strong_convexity import GAMMA
+
+Sizes = tuple[Tensor, list[Tensor], list[Ramp | None]]
+
+DATA_SHARE = 0.8  # of the step condition, when the regulariser is in every step
+_WIDEST_TAU = 4  # relative to the smallest; the regulariser's step must suit the largest
+
+
+def _allowances(schedule: Schedule) -> np.ndarray:
+    """The value of `τσᵢ‖Aᵢ‖²` that each block may take."""
+    return GAMMA**2 * schedule.probabilities * schedule.shares(DATA_SHARE)
+
+
+def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
+    """The largest steps at which a typical data block has `σ = 1`."""
+    like = problem._like
+    ramps = [Ramp.of(block, like) if filtered else None for block in problem.blocks]
+    pairs = zip(problem.blocks, ramps, strict=True)
+    norms = np.concatenate([block._norms(like) if ramp is None else [ramp.norm()] for block, ramp in pairs])
+    loads = without_zeros(norms) ** 2 / _allowances(schedule)
+    tau = 1 / loads[: problem._data_count].mean()
+    return like.new_full((), tau), problem._by_block(1 / (tau * loads)), ramps
+
+
+def diagonal_sizes(problem: Problem, schedule: Schedule) -> Sizes:
+    """Steps inverse to the row and column sums of the data blocks."""
+    like, data, allowances = problem._like, problem.blocks[: problem._data_blocks], _allowances(schedule)
+    for number, block in enumerate(data):
+        if not block.A.non_negative or block._by_rows:
+            raise InputError(f"diagonal steps need whole blocks with no negative entry, unlike block {number}")
+    ones = like.new_ones(problem.shape)
+    sums = [block.A(ones) for block in data]
+    typical = torch.stack([rows.sum() for rows in sums]).sum() / sum((rows > 0).sum() for rows in sums)
+    sigmas = [typical / torch.maximum(rows, typical / 100) for rows in sums]
+    load = torch.zeros_like(ones)
+    for block, rows, allowance in zip(data, sums, allowances, strict=False):
+        load = torch.maximum(load, block.A.T(torch.ones_like(rows)) * typical / allowance)
+    tau = 1 / torch.maximum(load, load.max() / _WIDEST_TAU)
+    for block, allowance in zip(problem.blocks[len(data) :], allowances[len(data) :], strict=False):
+        sigmas.append(allowance / (tau.max() * without_zeros(block._norms(like))[0] ** 2))
+    return tau, sigmas, [None] * len(sigmas)
+
+
+def natural_balance(problem: Problem) -> Tensor:
+    """The data terms' typical curvature, for each batch item."""
+    batch_ndim = len(problem.batch_shape)
+    data = problem.blocks[: problem._data_blocks]
+    steps = [block.f.dual_step(problem._zeros(block.A.range_shape), batch_ndim) for block in data]
+    mean = torch.stack(steps).mean(0).detach().to(problem._like.dtype)
+    return torch.where(mean > 0, mean, 1)

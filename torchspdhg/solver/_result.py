@@ -1,0 +1,60 @@
+"""What a run returns."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from torch import Tensor
+
+from torchspdhg._thumbnail import thumbnail_png
+
+ENDINGS = {
+    "converged": "converged",
+    "epochs": "stopped at the epoch limit",
+    "callback": "stopped on request",
+    "diverged": "diverged; this is the last good image",
+}
+
+
+@dataclass(repr=False, eq=False)
+class Result:
+    """An image, and how it was reached.
+
+    - `objective` and `gap` have one entry per batch item. If `certified`, `gap` is an upper bound
+      on `(objective − optimum) / objective`; otherwise it is the restricted gap, or infinite if
+      none was measured.
+    - `ended` is "converged", "epochs", "callback" or "diverged".
+    - `history` maps "epoch", "seconds" (spent on set-up and steps) and each monitored value to an
+      array with one row per check. A value that a check skipped is NaN.
+    - `settings` holds what was chosen, such as `tv`, so that the run can be repeated.
+    """
+
+    image: Tensor
+    objective: Tensor
+    gap: Tensor
+    certified: bool
+    epochs: int
+    ended: str
+    history: dict[str, np.ndarray]
+    seconds: float
+    backend: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    voxel_size: float = 1.0
+    unit: str | None = None
+
+    @property
+    def converged(self) -> bool:
+        """Whether a stopping rule was met."""
+        return self.ended == "converged"
+
+    def __repr__(self) -> str:
+        worst = float(self.gap.max()) if self.gap.numel() else 0.0
+        gap = f", {'gap ≤' if self.certified else 'restricted gap'} {worst:.2g}"
+        return (
+            f"Result(image {'×'.join(map(str, self.image.shape))}, {ENDINGS[self.ended]}, "
+            f"{self.epochs} epochs{gap if math.isfinite(worst) else ''}, {self.seconds:.3g} s on {self.backend})"
+        )
+
+    def _repr_png_(self) -> bytes:
+        return thumbnail_png(self.image)

@@ -1,0 +1,93 @@
+"""The step sizes of a run, and the ways in which they change during it."""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from torchspdhg._tensors import spread
+from torchspdhg.solver._problem import Problem
+from torchspdhg.solver._ramp import Ramp
+from torchspdhg.solver._state import State
+
+
+class StepSizes:
+    """`τ / balance` and `σᵢ · balance`, with one balance per batch item, so `τσᵢ` never changes.
+
+    `memory` holds all that changes, so that a checkpoint can restore it.
+    """
+
+    constant_within_epoch = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        tau: Tensor,
+        sigmas: Sequence[Tensor],
+        ramps: Sequence[Ramp | None] | None = None,
+        theta: float = 1.0,
+    ) -> None:
+        self.problem, self.theta, self._tau, self._sigmas = problem, theta, tau, sigmas
+        self.ramps = [None] * len(sigmas) if ramps is None else ramps
+        self.remember({"balance": problem._like.new_ones(problem.batch_shape)})
+
+    def remember(self, memory: dict[str, Tensor]) -> None:
+        """Take on a new balance, and whatever else the rule keeps."""
+        self.memory = memory
+        self._scaled: dict[int, Tensor] = {}
+        self.tau = self._tau / self._per_item("balance", self.problem.shape)
+
+    def _per_item(self, name: str, shape: tuple[int, ...]) -> Tensor:
+        return self.memory[name].reshape((*self.problem.batch_shape, *[1] * len(shape)))
+
+    def sigma(self, block: int) -> Tensor:
+        """A block's dual step, shaped to broadcast against its dual variable."""
+        if block not in self._scaled:
+            shape = self.problem.blocks[block].A.range_shape
+            self._scaled[block] = self._sigmas[block] * self._per_item("balance", shape)
+        return self._scaled[block]
+
+    def after_step(self) -> Tensor | float:
+        """Move on by one step, and return that step's extrapolation `θ`."""
+        return self.theta
+
+    def after_epoch(self, state: State) -> None:
+        """Move on by one epoch."""
+
+    def dual_energy(self, block: int, y: Tensor, chance: Tensor) -> Tensor:
+        """The terms of `‖y‖²` in the metric `σ⁻¹P⁻¹`."""
+        ramp = self.ramps[block]
+        return y * (y if ramp is None else ramp.power(y, -1)) / (self.sigma(block) * chance)
+
+
+class PrimalAcceleration(StepSizes):
+    """Shrinks `τ` at every step, for a strongly convex `g`."""
+
+    constant_within_epoch = False
+
+    def after_step(self) -> Tensor:
+        theta = (1 + 2 * self.problem.g.convexity * self.tau).rsqrt()
+        self.remember({"balance": self.memory["balance"] / theta.reshape(self.problem.batch_shape)})
+        return theta
+
+
+class DualAcceleration(StepSizes):
+    """Shrinks every `σᵢ` at every step, for strongly convex conjugates."""
+
+    constant_within_epoch = False
+
+    def __init__(
+        self, problem: Problem, tau: Tensor, chances: Sequence[Tensor], convexities: Sequence[Tensor]
+    ) -> None:
+        super().__init__(problem, tau, convexities)
+        self._chances, self._convexities = chances, convexities
+
+    def sigma(self, block: int) -> Tensor:
+        pace = self._per_item("pace", self.problem.blocks[block].A.range_shape)
+        chance = self._chances[block]
+        return pace / (self._convexities[block] * (chance - 2 * (1 - chance) * pace))
+
+    def after_step(self) -> Tensor:
+        theta = torch.rsqrt(1 + 2 * self.memory["pace"])
+        self.remember({name: theta * value for name, value in self.memory.items()})
+        return spread(theta, self.tau)

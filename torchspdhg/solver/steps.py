@@ -1,0 +1,178 @@
+"""Rules for the step sizes. Wherever a rule is taken, so is its name.
+
+Every rule derives its steps from the sampling, and meets `τ σᵢ ‖Aᵢ‖² < pᵢ`.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspdhg._checks import named, positive
+from torchspdhg.errors import InputError
+from torchspdhg.geometry._base import frozen_floats
+from torchspdhg.solver._adaptive import AdaptiveSizes
+from torchspdhg.solver._metrics import diagonal_sizes, natural_balance, scalar_sizes
+from torchspdhg.solver._problem import Problem
+from torchspdhg.solver._schedule import Schedule
+from torchspdhg.solver._step_sizes import DualAcceleration, PrimalAcceleration, StepSizes
+from torchspdhg.solver._strong_convexity import (
+    GAMMA,
+    condition_roots,
+    dual_convexities,
+    primal_convexity,
+)
+
+__all__ = ["Auto", "DualAccelerated", "Fixed", "Paper", "PrimalAccelerated", "StepRule", "StronglyConvex"]
+
+
+class StepRule(ABC):
+    """Base of the step rules."""
+
+    @abstractmethod
+    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes: ...
+
+
+def _constant(problem: Problem, tau: float, sigmas: np.ndarray, theta: float = 1.0) -> StepSizes:
+    return StepSizes(problem, problem._like.new_full((), tau), problem._by_block(sigmas), theta=theta)
+
+
+@dataclass(frozen=True)
+class Auto(StepRule):
+    """Steps free of units, whose balance adapts during the run. The default.
+
+    `metric` is "ramp" (the ramp-filtered dual step for least squares on projections, and scalar
+    steps for other blocks), "scalar", or "diagonal" (a step per ray and per pixel). A number for
+    `balance` fixes the data's dual step at that multiple of the data term's curvature.
+    """
+
+    metric: str = "ramp"
+    balance: float | None = None
+
+    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        named("metric", self.metric, dict.fromkeys(("ramp", "scalar", "diagonal")))
+        if self.metric == "diagonal":
+            parts = diagonal_sizes(problem, schedule)
+        else:
+            parts = scalar_sizes(problem, schedule, filtered=self.metric == "ramp")
+        if self.balance is None:
+            return AdaptiveSizes(problem, schedule, *parts)
+        sizes = StepSizes(problem, *parts)
+        sizes.remember({"balance": positive("balance", self.balance) * natural_balance(problem)})
+        return sizes
+
+
+@dataclass(frozen=True)
+class Paper(StepRule):
+    """`σᵢ = 0.99·balance / ‖Aᵢ‖` with the largest `τ` that fits. The paper has `balance=1`."""
+
+    balance: float = 1.0
+
+    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        balance, norms = positive("balance", self.balance), problem._norms
+        tau = GAMMA / schedule.heaviest(balance * norms / schedule.probabilities)
+        return _constant(problem, tau, GAMMA * balance / norms)
+
+
+@dataclass(frozen=True, eq=False)
+class Fixed(StepRule):
+    """Your own `tau`, and `sigma` for all blocks or for each.
+
+    Steps that break the convergence condition are refused. That check needs the blocks' norms;
+    with `check=False`, or norms given to the blocks, set-up applies no operator.
+    """
+
+    tau: float
+    sigma: Any
+    check: bool = True
+
+    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        tau, sigmas = positive("tau", self.tau), frozen_floats("sigma", self.sigma)
+        if sigmas.shape not in ((), (problem._count,)) or sigmas.min() <= 0:
+            raise InputError(f"sigma must be one positive number, or {problem._count} of them")
+        sigmas = np.broadcast_to(sigmas, problem._count)
+        if self.check:
+            loads = tau * sigmas * problem._true_norms**2 / schedule.probabilities
+            if (worst := schedule.heaviest(loads)) >= 1:
+                raise InputError(
+                    f"the steps break the convergence condition: τσ‖A‖²/p must stay below 1 in every "
+                    f"step, but reaches {worst:.4g}, most of all in block {int(loads.argmax())}"
+                )
+        return _constant(problem, tau, sigmas)
+
+
+def _require_serial(schedule: Schedule, rule: str) -> np.ndarray:
+    if not schedule.serial:
+        raise InputError(f"{rule} needs one block a step: use uniform, balanced or optimal sampling")
+    return schedule.probabilities
+
+
+@dataclass(frozen=True)
+class StronglyConvex(StepRule):
+    """SPDHG-μ: linear convergence when `g` is strongly convex and every block is smooth."""
+
+    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        roots = condition_roots(problem, "SPDHG-μ")
+        chances = _require_serial(schedule, "SPDHG-μ")
+        gain = float((2 * chances / (1 + roots)).min())
+        sigmas = gain / (2 * problem._conjugate_convexities() * (chances - gain))
+        return _constant(problem, gain / (2 * (1 - gain) * problem.g.convexity), sigmas, 1 - gain)
+
+
+@dataclass(frozen=True)
+class PrimalAccelerated(StepRule):
+    """`O(1/K²)` convergence of `x` when `g` is strongly convex."""
+
+    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        convexity = primal_convexity(problem, "primal acceleration")
+        tau, sigmas, _ = scalar_sizes(problem, schedule, filtered=False)
+        sizes = PrimalAcceleration(problem, tau, sigmas)
+        # τ only shrinks, so it starts where it would be after one epoch of an endless first step.
+        sizes.remember({"balance": sizes.memory["balance"] * tau * convexity * schedule.steps_per_epoch})
+        return sizes
+
+
+@dataclass(frozen=True)
+class DualAccelerated(StepRule):
+    """`O(1/K²)` convergence of `y` when every block is smooth."""
+
+    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        smooth = dual_convexities(problem, "dual acceleration")
+        chances, squares = _require_serial(schedule, "dual acceleration"), (problem._norms / GAMMA) ** 2
+        tau = float((smooth * chances / squares).min())
+        pace = (smooth * chances**2 / (tau * squares + 2 * smooth * chances * (1 - chances))).min()
+        first: Tensor = problem._like.new_full((), tau)
+        sizes = DualAcceleration(problem, first, problem._by_block(chances), problem._by_block(smooth))
+        sizes.remember(sizes.memory | {"pace": torch.full_like(sizes.memory["balance"], pace)})
+        return sizes
+
+
+_BY_NAME: dict[str, StepRule] = {
+    "auto": Auto(),
+    "scalar": Auto("scalar"),
+    "diagonal": Auto("diagonal"),
+    "paper": Paper(),
+    "strongly-convex": StronglyConvex(),
+    "primal-accelerated": PrimalAccelerated(),
+    "dual-accelerated": DualAccelerated(),
+}
+
+
+def _resolve(choice: Any) -> StepRule:
+    """A rule from itself, or from a name such as "auto" or, with a balance, "paper:10"."""
+    if isinstance(choice, StepRule):
+        return choice
+    name, colon, number = choice.partition(":") if isinstance(choice, str) else (choice, "", "")
+    rule = named("step rule", name, _BY_NAME)
+    if not colon:
+        return rule
+    try:
+        balance = positive("balance", float(number))
+    except ValueError:
+        raise InputError(f"steps {choice!r}: the balance must be a positive number") from None
+    if not isinstance(rule, Auto | Paper):
+        raise InputError(f"steps {choice!r}: {name} takes no balance")
+    return Auto(rule.metric, balance) if isinstance(rule, Auto) else Paper(balance)
