@@ -12,7 +12,7 @@ from torchspdhg.solver._strong_convexity import GAMMA
 
 Sizes = tuple[Tensor, list[Tensor], list[Ramp | None]]
 
-DATA_SHARE = 0.8  # of the step condition, when the regulariser is in every step
+DATA_SHARE = 0.75  # of the step condition, when the regulariser is in every step
 _WIDEST_TAU = 4  # relative to the smallest; the regulariser's step must suit the largest
 
 

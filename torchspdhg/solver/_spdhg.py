@@ -12,9 +12,11 @@ import torch
 from torch import Tensor
 
 from torchspdhg._checks import warn, whole
+from torchspdhg._files import as_path
 from torchspdhg._tensors import as_tensor, require_finite
 from torchspdhg.errors import InputError
 from torchspdhg.kernels import choose_backend
+from torchspdhg.solver import _checkpoint
 from torchspdhg.solver import sampling as samplings
 from torchspdhg.solver import steps as step_rules
 from torchspdhg.solver._engine import Engine
@@ -63,12 +65,16 @@ class SPDHG:
         self._plain = self._engine = Engine(*parts)
         like = problem._like
         self._backend = problem.blocks[0].A._backend(like) or "torch"
+        self._kernel_backend = "torch"
         if compiled and not self._needs_gradients():
-            kernels = problem.blocks[0].A._backend(like) or choose_backend("auto", like.device)
-            for engine in (FusedEngine(*parts), RowEngine(*parts)):
-                if kernels != "torch" and engine.suits():
-                    engine.prepare(kernels)
-                    self._engine, self._backend = engine, kernels
+            self._kernel_backend = problem.blocks[0].A._backend(like) or choose_backend("auto", like.device)
+        for engine in (FusedEngine(*parts), RowEngine(*parts)):
+            if self._kernel_backend != "torch" and engine.suits():
+                engine.prepare(self._kernel_backend)
+                self._engine, self._backend = engine, self._kernel_backend
+        self._last_check = False
+        self._fingerprint: np.ndarray | None = None
+        self._restored: dict[str, dict[str, Tensor]] = {}
         self._monitors: list[Monitor] = []
         self._records: list[dict[str, Any]] = []
         self._pending: np.ndarray | None = None
@@ -178,6 +184,7 @@ class SPDHG:
                     monitor.after_epoch(self)
             ended = "epochs" if self.epoch >= epochs else None
             due = [monitor for monitor in self._monitors if ended or monitor.due(self)]
+            self._last_check = bool(ended)
             if ended or due or self.epoch % _GUARD_EVERY == 0:
                 if not self._finite():
                     return self._give_up(*good, began)
@@ -188,19 +195,38 @@ class SPDHG:
             ended = "converged" if any(verdicts) else ended
             if callback is not None and callback(self) in (True,) and ended is None:
                 ended = "callback"
-        readings |= self._check([monitor for monitor in self._monitors if monitor not in due])
+        # A last look at an interrupted run must not change how it would have gone on.
+        late = [monitor for monitor in self._monitors if monitor not in due]
+        kept, records = [copy.deepcopy(monitor.memory) for monitor in late], copy.deepcopy(self._records)
+        readings |= self._check(late)
         if ended == "epochs" and False in verdicts:
             gap = f", with a gap of {float(readings['gap'].max()):.2g}" if "gap" in readings else ""
             warn(f"stopped at the limit of {epochs} epochs before reaching the tolerance{gap}")
-        return self._result(self.x.clone() if self.x.requires_grad else good[1].copy_(self.x), readings, ended, began)
+        result = self._result(self.x.clone() if self.x.requires_grad else good[1].copy_(self.x), readings, ended, began)
+        self._records = records
+        for monitor, memory in zip(late, kept, strict=True):
+            monitor.memory = memory
+        return result
+
+    def save(self, path: Any) -> None:
+        """Write a checkpoint between epochs, atomically. It holds plain arrays and no pickle."""
+        _checkpoint.save(self, as_path(path))
+
+    def restore(self, path: Any) -> None:
+        """Continue from a checkpoint of the same problem, sampling, steps and seed.
+
+        Pass `solve` the same kinds of monitor as before. On the CPU the run then goes on bit for bit.
+        """
+        _checkpoint.restore(self, as_path(path))
 
     def _attach(self, monitors: list[Monitor]) -> None:
-        for monitor in monitors:
+        for number, monitor in enumerate(monitors):
             if not isinstance(monitor, Monitor):
                 raise InputError(f"monitors must be Monitor objects, not {monitor!r}")
             if monitor not in self._monitors:
                 with torch.no_grad():
                     monitor.start(self)
+                monitor.memory |= self._restored.pop(f"{number}-{type(monitor).__name__}", {})
         self._monitors = monitors
 
     def _finite(self) -> bool:

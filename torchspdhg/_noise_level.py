@@ -1,0 +1,27 @@
+"""Estimating white noise in data that also hold edges."""
+
+import math
+
+import torch
+from torch import Tensor
+
+_MOST_LINES = 256  # per batch item
+_NORMAL_MEDIAN = 0.6745  # of the absolute value
+
+
+def sample_lines(values: Tensor, batch_ndim: int) -> Tensor:
+    """Evenly spread lines along the last axis, as `(items, lines, length)` on the host."""
+    lines = values.detach().reshape(math.prod(values.shape[:batch_ndim]), -1, values.shape[-1])
+    return lines[:, :: -(-lines.shape[1] // _MOST_LINES) | 1].cpu().double()
+
+
+def noise_level(lines: Tensor, weights: Tensor | None = None) -> Tensor:
+    """Each item's deviation at weight 1, from the median of third differences along the lines.
+
+    Differences that are exactly zero come from padding or clipping, and are left out.
+    """
+    if lines.shape[-1] < 4:
+        return lines.new_zeros(len(lines))
+    variance = 20.0 if weights is None else (1 / weights).unfold(-1, 4, 1) @ lines.new_tensor([1, 9, 9, 1])
+    rough = (lines.diff(3).abs() / variance**0.5).flatten(1)
+    return rough.masked_fill(rough == 0, math.nan).nanmedian(1).values.nan_to_num(0) / _NORMAL_MEDIAN

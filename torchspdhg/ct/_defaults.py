@@ -1,0 +1,72 @@
+"""The settings that `reconstruct` chooses from the data."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchspdhg._noise_level import noise_level, sample_lines
+from torchspdhg.ct._scan import Scan
+from torchspdhg.geometry import ConeBeam, Geometry
+from torchspdhg.geometry._rotating import Rotating
+
+_TV_SCALE = 0.75
+_MODEL_ERROR = 0.004  # of a typical line integral: what a grid of voxels cannot fit
+_TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
+_PADDING = 1.5
+
+
+def default_subsets(views: int) -> int:
+    """About 30: fewer leave TV too few updates, and more only add passes over the image."""
+    return views if views <= 48 else min(max(30, views // 24), 100)
+
+
+def automatic_tv(scan: Scan, voxel_size: float, batch_ndim: int, tv_ndim: int) -> Tensor:
+    """A weight for each item, in proportion to the noise that back-projection brings to a voxel."""
+    lines = sample_lines(scan.sinogram, batch_ndim)
+    weights = None if scan.weights is None else sample_lines(scan.weights, batch_ndim)
+    # Averages are taken over the object, so the air around it does not matter.
+    mass = lines.abs() if weights is None else lines.abs() * (weights > 0)
+
+    def over_object(values: Tensor) -> Tensor:
+        return ((values * mass).sum((1, 2)) / mass.sum((1, 2))).nan_to_num(0)
+
+    typical = 1.0 if weights is None else over_object(weights)
+    noise = torch.hypot(noise_level(lines, weights), _MODEL_ERROR * over_object(lines.abs()) * typical**0.5)
+    rays = len(scan.geometry) * (voxel_size / scan.geometry.voxel_size) ** (scan.geometry.ndim - 1)
+    weight = _TV_SCALE * (2 / tv_ndim) * noise * (typical * rays) ** 0.5 * voxel_size
+    return weight.reshape(scan.sinogram.shape[:batch_ndim])
+
+
+def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int, ...]:
+    """The voxels to add on each side of each axis, if the object reaches beyond the detector."""
+    geometry, margins = scan.geometry, [0] * len(shape)
+    if not isinstance(geometry, Rotating):
+        return tuple(margins)
+    axes = tuple(range(scan.sinogram.ndim - 1))
+    profile = scan._filled().mean(axes)
+    width = max(1, len(profile) // 100)
+    edges = [float(profile[:width].mean()), float(profile[-width:].mean())]
+    if geometry.image_shape[-1] > len(profile):  # an offset axis: one edge is meant to be inside
+        edges = [edges[geometry.center < len(profile) / 2]]
+    if max(edges) > _TRUNCATED * float(profile.max()) > 0:
+        margins[-2:] = [math.ceil(side * (_PADDING - 1) / 2) for side in shape[-2:]]
+    if isinstance(geometry, ConeBeam):
+        heights = scan.sinogram.transpose(-2, -1).mean(axes)
+        if float(heights[[0, -1]].max()) > _TRUNCATED * float(heights.max()) > 0:
+            # The outer rays climb on beyond the axis, through slices that the grid must hold.
+            reach = (shape[-1] / 2 + margins[-1]) * voxel_size / geometry.source_to_axis
+            margins[0] = math.ceil(min(shape[0], geometry.shape[1]) / 2 * reach) + 1
+    return tuple(margins)
+
+
+def memory_needed(geometry: Geometry, shape: tuple[int, ...], items: int, weighted: bool, itemsize: int = 4) -> int:
+    """The peak bytes of a reconstruction above its input."""
+    slices = shape[0] if len(shape) > geometry.ndim else 1
+    images, sinograms = 14 + 5 * (len(shape) == 3), 5 + 4 * weighted
+    return itemsize * items * (images * math.prod(shape) + sinograms * slices * math.prod(geometry.shape))
+
+
+def grid_for(geometry: Geometry, voxel_size: float) -> tuple[int, ...]:
+    """The geometry's default field of view, in voxels of this size."""
+    return tuple(max(1, round(side * geometry.voxel_size / voxel_size)) for side in geometry.image_shape)

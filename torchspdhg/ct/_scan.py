@@ -1,0 +1,103 @@
+"""Line integrals together with their geometry."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspdhg._tensors import as_tensor
+from torchspdhg._thumbnail import thumbnail_png
+from torchspdhg.errors import InputError
+from torchspdhg.functionals._base import non_negative_parameter
+from torchspdhg.geometry import Geometry
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Scan:
+    """One measurement.
+
+    - `sinogram` holds line integrals: `(rows, views, bins)` or `(views, bins)` with a slice
+      geometry, and `(views, rows, bins)` with a volume geometry.
+    - `weights` are the rays' weights in the fit, zero for a masked ray, or `None` if all are alike.
+      NaN and infinite rays are masked on construction.
+    - `unit` names the unit of the geometry's lengths, and `notes` say what was guessed or done.
+    """
+
+    sinogram: Tensor
+    geometry: Geometry
+    weights: Tensor | None = None
+    unit: str | None = None
+    notes: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.geometry, Geometry):
+            raise InputError(f"geometry must be one such as ParallelBeam, not {type(self.geometry).__name__}")
+        sinogram, wanted = as_tensor("sinogram", self.sinogram), self.geometry.shape
+        if sinogram.shape[-len(wanted) :] != wanted or not sinogram.numel():
+            axes = "views, bins" if len(wanted) == 2 else "views, rows, bins"
+            hint = "; transpose it" if sinogram.shape[-2:] == wanted[::-1] else ""
+            raise InputError(f"the sinogram has shape {tuple(sinogram.shape)}, but the geometry has ({axes}) = {wanted}{hint}")
+        weights, notes = self.weights, self.notes
+        if weights is not None:
+            weights = non_negative_parameter("weights", weights).to(sinogram)
+            try:
+                weights = weights.expand_as(sinogram)
+            except RuntimeError:
+                shapes = tuple(weights.shape), tuple(sinogram.shape)
+                raise InputError(f"weights of shape {shapes[0]} do not fit a sinogram of {shapes[1]}") from None
+        if not torch.stack(sinogram.detach().aminmax()).isfinite().all():
+            usable = sinogram.isfinite()
+            if not usable.any():
+                raise InputError("the sinogram has no finite value")
+            weights = usable * (sinogram.new_ones(()) if weights is None else weights)
+            sinogram = torch.where(usable, sinogram, 0)
+            notes = (*notes, f"masked {int((~usable).sum())} of {usable.numel()} rays that have no usable value")
+        vars(self).update(sinogram=sinogram, weights=weights, notes=notes)
+
+    @property
+    def masked(self) -> int:
+        """The number of rays with no weight."""
+        return 0 if self.weights is None else int((self.weights == 0).sum())
+
+    def replace(self, note: str | None = None, **changes: Any) -> "Scan":
+        """A copy with some fields changed, and perhaps one more note."""
+        return dataclasses.replace(self, **({"notes": (*self.notes, note)} if note else {}) | changes)
+
+    def _by_rows(self, values: Tensor) -> Tensor:
+        """An array of the sinogram's shape as `(…, views, bins)`, or back."""
+        return values.transpose(-3, -2) if self.geometry.ndim == 3 else values
+
+    def _filled(self) -> Tensor:
+        """The sinogram with masked rays interpolated along the detector."""
+        if self.weights is None or not self.masked:
+            return self.sinogram
+        lines = self.sinogram.detach().cpu().numpy().reshape(-1, self.geometry.shape[-1]).copy()
+        usable = (self.weights > 0).cpu().numpy().reshape(lines.shape)
+        for index in np.flatnonzero(~usable.all(1)):
+            known = np.flatnonzero(usable[index])
+            lines[index] = np.interp(np.arange(lines.shape[1]), known, lines[index, known]) if len(known) else 0
+        return torch.from_numpy(lines).reshape(self.sinogram.shape).to(self.sinogram.device)
+
+    def __repr__(self) -> str:
+        details = [f"sinogram {'×'.join(map(str, self.sinogram.shape))}", repr(self.geometry)]
+        details += [f"lengths in {self.unit}"] * bool(self.unit)
+        return "\n  ".join([f"Scan({', '.join(details)})", *self.notes])
+
+    def _repr_png_(self) -> bytes:
+        return thumbnail_png(self._by_rows(self.sinogram))
+
+
+def as_scan(sinogram: Any, geometry: Geometry | None, weights: Any = None) -> Scan:
+    """A scan from itself, or from an array and its geometry."""
+    if isinstance(sinogram, Scan):
+        changes = {"geometry": geometry, "weights": weights}
+        if weights is not None and sinogram.weights is not None:
+            changes["weights"] = sinogram.replace(weights=weights).weights * (sinogram.weights > 0)  # type: ignore[operator]
+        given = {name: value for name, value in changes.items() if value is not None}
+        return sinogram.replace(**given) if given else sinogram  # type: ignore[arg-type]
+    if geometry is None:
+        raise InputError("an array needs its geometry, such as ParallelBeam(angles, detector_size)")
+    return Scan(sinogram, geometry, weights)

@@ -1,0 +1,105 @@
+"""Deblurring and denoising in one call."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspdhg._checks import positive
+from torchspdhg._devices import place
+from torchspdhg._noise_level import noise_level, sample_lines
+from torchspdhg._tensors import as_tensor, require_finite
+from torchspdhg.errors import InputError
+from torchspdhg.functionals import Box, LeastSquares, TotalVariation
+from torchspdhg.functionals._base import non_negative_parameter
+from torchspdhg.monitors import Gap
+from torchspdhg.operators import Blur, Identity, LinearOperator
+from torchspdhg.solver import SPDHG, Block, Problem, Result
+
+_LEAST_NOISE = 1e-3  # of the image's range: about the rounding of 8 bits
+
+
+def deblur(
+    image: Any,
+    kernel: Any,
+    *,
+    edges: str = "reflect",
+    tv: Any = "auto",
+    smoothing: float = 1.0,
+    mask: Any = None,
+    lower: float = 0.0,
+    upper: float = float("inf"),
+    subsets: int = 1,
+    epochs: int = 2000,
+    tol: float = 1e-3,
+    seed: int = 0,
+    device: Any = None,
+    callback: Callable[[SPDHG], Any] | None = None,
+) -> Result:
+    """Minimise `½‖kernel ∗ x − image‖² + tv·Σ‖∇x‖₂` between `lower` and `upper`.
+
+    The image has as many axes as the kernel, after any batch axes: put colour channels first.
+    `edges` is as for `Blur`. Pixels where `mask` is false are filled in. The rest is as for
+    `reconstruct`.
+    """
+    image, kernel = as_tensor("image", image), as_tensor("kernel", kernel)
+    if image.ndim < kernel.ndim:
+        raise InputError(f"an image of shape {tuple(image.shape)} has fewer axes than the kernel")
+    A = Blur(kernel, tuple(image.shape[-kernel.ndim :]), edges)
+    gain = float(torch.linalg.vector_norm(kernel))
+    model = _Restoration(image, A, mask, Box(lower, upper), device)
+    return model.solve(tv, smoothing, gain, subsets, epochs, Gap(tol), seed, callback)
+
+
+def denoise(
+    image: Any,
+    *,
+    ndim: int = 2,
+    tv: Any = "auto",
+    smoothing: float = 1.0,
+    mask: Any = None,
+    lower: float = -float("inf"),
+    upper: float = float("inf"),
+    epochs: int = 2000,
+    tol: float = 1e-3,
+    device: Any = None,
+    callback: Callable[[SPDHG], Any] | None = None,
+) -> Result:
+    """Minimise `½‖x − image‖² + tv·Σ‖∇x‖₂` over the last `ndim` axes; the rest is as for `deblur`."""
+    image = as_tensor("image", image)
+    if ndim not in (1, 2, 3) or image.ndim < ndim:
+        raise InputError(f"ndim must be 1, 2 or 3, and at most the image's {image.ndim} axes, not {ndim!r}")
+    model = _Restoration(image, Identity(tuple(image.shape[-ndim:])), mask, Box(lower, upper), device)
+    return model.solve(tv, smoothing, 1.0, 1, epochs, Gap(tol), 0, callback)
+
+
+class _Restoration:
+    def __init__(self, image: Tensor, A: LinearOperator, mask: Any, box: Box, device: Any) -> None:
+        self.home, self.A, self.box = image.device, A, box
+        self.fit = LeastSquares(place(image.detach(), device), mask=mask)
+        self.batch_ndim = image.ndim - len(A.domain_shape)
+
+    def automatic_tv(self, gain: float) -> Tensor:
+        """The weight of a Laplace prior on the gradient, or less where that would erase too much."""
+        data, weights = self.fit.data, self.fit.weights
+        lines = sample_lines(data, self.batch_ndim)
+        noise = noise_level(lines, sample_lines(weights.expand_as(data), self.batch_ndim))
+        contrast = lines.flatten(1).std(1, correction=0)
+        noise = torch.maximum(noise, 4 * _LEAST_NOISE * contrast)
+        weight = torch.minimum(3.0 * noise**2 / contrast * (noise / contrast / 0.1).clamp(max=1) ** -0.5, 0.8 * gain * noise)
+        return weight.nan_to_num(0).reshape(data.shape[: self.batch_ndim])
+
+    def solve(
+        self, tv: Any, smoothing: float, gain: float, subsets: int, epochs: int, gap: Gap, seed: int, callback: Any
+    ) -> Result:
+        automatic = isinstance(tv, str) and tv == "auto"
+        if not automatic and smoothing != 1:
+            raise InputError("smoothing scales the automatic TV weight; give it or tv, not both")
+        weight = positive("smoothing", smoothing) * self.automatic_tv(gain) if automatic else non_negative_parameter("tv", tv)
+        problem = Problem(Block(self.fit, self.A).split(subsets), TotalVariation(weight) if weight.any() else None, self.box)
+        start = problem.g.nearest(require_finite("image", self.fit.data))
+        result = SPDHG(problem, seed=seed, start=start).solve(epochs, gap, callback)
+        result.image = result.image.to(self.home)
+        result.settings |= {"tv": weight.tolist(), "subsets": subsets, "tol": gap.tol}
+        return result

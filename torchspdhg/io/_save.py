@@ -1,0 +1,89 @@
+"""Saving results, and opening them again."""
+
+import json
+import math
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchspdhg._files import as_path, atomic, check_output
+from torchspdhg._tensors import as_array
+from torchspdhg._version import VERSION
+from torchspdhg.errors import InputError
+from torchspdhg.io._writers import RESULT_FORMAT, RESULT_VERSION, WRITERS, Volume
+from torchspdhg.io.readers import _h5, reading
+from torchspdhg.solver import Result
+
+_SCALARS = ("certified", "epochs", "ended", "seconds", "backend", "settings")
+
+
+def suffix_of(path: Path) -> str:
+    """The suffix that chooses the writer."""
+    for suffix in WRITERS:
+        if path.name.lower().endswith(suffix):
+            return suffix
+    raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(WRITERS)}")
+
+
+def plain(value: Any) -> Any:
+    """`value` in strict JSON's types, where NaN and infinity become `None`."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    if isinstance(value, dict):
+        return {str(name): plain(item) for name, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if isinstance(value, str | int | None) else repr(value)
+
+
+def write_volume(path: Path, volume: Volume, overwrite: bool) -> None:
+    """Write atomically. Only HDF5 keeps the history and the geometry's angles."""
+    writer = WRITERS[suffix_of(path)]
+    check_output(path, overwrite, np.dtype(volume.dtype).itemsize * math.prod(volume.shape))
+    exact = {name: volume.report[name] for name in ("objective", "gap", "history") if name in volume.report}
+    report = plain({name: value for name, value in volume.report.items() if name != "history"}) | {"release": VERSION}
+    if writer is WRITERS[".h5"]:
+        report |= exact
+    else:
+        report["settings"].pop("geometry", None)
+    volume.report = report
+    with atomic(path, overwrite) as draft:
+        writer(draft, volume)
+
+
+def save(result: Result, path: Any, *, overwrite: bool = False) -> None:
+    """Write a result as `.tif`, `.npy`, `.h5`, `.nii`, `.nii.gz`, `.mrc` or `.zarr` (OME-Zarr).
+
+    All but `.npy` carry the voxel size. `.h5` keeps the whole result, for `load_result`; it and
+    `.npy` keep float64, and the others hold float32. No half-written file is ever left.
+    """
+    if not isinstance(result, Result):
+        raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
+    image = np.atleast_2d(as_array(result.image))
+    report = {name: getattr(result, name) for name in (*_SCALARS, "history")}
+    report |= {"objective": as_array(result.objective), "gap": as_array(result.gap), "shape": tuple(result.image.shape)}
+    slices = iter(image.reshape(-1, *image.shape[-2:]))
+    write_volume(as_path(path), Volume(image.shape, slices, result.voxel_size, result.unit, report, image.dtype.str), overwrite)
+
+
+def load_result(path: Any) -> Result:
+    """Open a result that `save` or the command line wrote as `.h5`."""
+    path = as_path(path)
+    with reading(path), _h5.open_hdf5(path) as file:
+        if _h5.text_of(file.attrs.get("format")) != RESULT_FORMAT:
+            raise InputError(f"{path} is not a torchspdhg result")
+        if (version := int(file.attrs["version"])) > RESULT_VERSION:
+            raise InputError(f"{path} has format version {version}; upgrade torchspdhg to open it")
+        report, image = json.loads(file["report"][()]), _h5.dataset(file, "image", [])
+        columns = sorted(file.get("history", {}).values(), key=lambda column: column.attrs["order"])
+        return Result(
+            torch.from_numpy(image[()]).reshape(report["shape"]),
+            *(torch.from_numpy(np.asarray(file[name][()])) for name in ("objective", "gap")),
+            history={column.attrs["name"]: column[()] for column in columns},
+            voxel_size=float(image.attrs["voxel_size"]),
+            unit=image.attrs["unit"] or None,
+            **{name: report[name] for name in _SCALARS},
+        )

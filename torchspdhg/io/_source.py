@@ -1,0 +1,72 @@
+"""What a reader finds in a file, before any projection is read."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchspdhg._checks import MAX_SIDE, MAX_VIEWS
+from torchspdhg._devices import require_memory
+from torchspdhg.errors import InputError
+
+STANDARD_AXES = ("views", "rows", "bins")
+
+
+class Stack:
+    """Frames in any array that can be sliced, read as `(views, rows, bins)`.
+
+    `frames` picks some of the array's views, such as the flats of an NXtomo file.
+    """
+
+    def __init__(self, array: Any, axes: tuple[str, ...] = STANDARD_AXES, frames: np.ndarray | None = None) -> None:
+        if np.dtype(array.dtype).kind not in "iuf":
+            raise InputError(f"the array holds {array.dtype}, not real numbers")
+        if len(axes) != len(array.shape):
+            raise InputError(f"an array of shape {tuple(array.shape)} does not have the axes {','.join(axes)} (--axes)")
+        sizes = dict(zip(axes, array.shape, strict=True))
+        views, rows, bins = (sizes.get(axis, 1) for axis in STANDARD_AXES)
+        if not (0 < views <= MAX_VIEWS and 0 < rows <= MAX_SIDE and 0 < bins <= MAX_SIDE):
+            raise InputError(
+                f"an array of shape {tuple(array.shape)} is empty, or exceeds the limits of "
+                f"{MAX_VIEWS} views and {MAX_SIDE} rows and bins"
+            )
+        self.array, self.axes = array, axes
+        self.frames = np.arange(views) if frames is None else frames
+        self.shape = len(self.frames), rows, bins
+
+    def read(self, rows: range, view_step: int = 1) -> np.ndarray:
+        """Some rows of every `view_step`-th frame, as float32."""
+        frames = self.frames[::view_step]
+        shape = len(frames), len(rows), self.shape[2]
+        require_memory(16 * int(np.prod(shape, dtype=object)), f"reading {shape[1]} rows", "read fewer with --rows, or use the batch command")
+        out, order = np.empty(shape, np.float32), [self.axes.index(axis) for axis in STANDARD_AXES if axis in self.axes]
+        runs = np.split(np.arange(len(frames)), np.flatnonzero(np.diff(frames) != view_step) + 1)
+        for run in runs:
+            views = slice(int(frames[run[0]]), int(frames[run[-1]]) + 1, view_step)
+            chosen = {"views": views, "rows": slice(rows.start, rows.stop), "bins": slice(None)}
+            part = np.asarray(self.array[tuple(chosen[axis] for axis in self.axes)])
+            with np.errstate(over="ignore", invalid="ignore"):
+                out[run[0] : run[-1] + 1] = part.transpose(order).reshape(-1, *shape[1:])
+        return out
+
+
+@dataclass
+class Source:
+    """A reader's findings. `defaults` are loading options that the file itself supplies.
+
+    `data` is a `Stack`, or a bare array whose axes are still to be told. `positions` number the
+    views if some are missing. `arrays` are what `--flats` and `--darks` may name inside the file.
+    """
+
+    format: str
+    data: Any
+    flats: Stack | None = None
+    darks: Stack | None = None
+    angles: Any = None
+    positions: np.ndarray | None = None
+    defaults: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    files: list[Path] = field(default_factory=list)
+    arrays: Any = field(default_factory=dict)
+    white_level: float | None = None

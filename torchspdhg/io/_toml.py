@@ -1,0 +1,59 @@
+"""TOML files of options."""
+
+import math
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from torchspdhg import _options
+from torchspdhg._files import as_path, read_text
+from torchspdhg.errors import InputError
+from torchspdhg.io._angles import is_range
+
+VERSION = 1
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    """The file's table, less its `version`, which is checked."""
+    try:
+        table = tomllib.loads(read_text(path))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path} is not valid TOML: {error}. Write one name = value a line, with decimal "
+            "points, quoted text, and # before any other line"
+        ) from None
+    version = table.pop("version", VERSION)
+    if type(version) is not int or version != VERSION:
+        raise InputError(f"{path} has version {version!r}, but this release reads version {VERSION}")
+    return table
+
+
+def options_of(table: Mapping[str, Any], path: Path, known: Mapping[str, _options.Option]) -> dict[str, Any]:
+    """A table's options, with angle lists in radians and paths taken from the file's folder."""
+    try:
+        options = _options.parsed(table, {name: known[name] for name in known if name != "config"})
+        angles = options.get("angles")
+        if isinstance(angles, list):
+            scale = 1 if options.get("angle_unit") == "radians" else math.pi / 180
+            options["angles"] = [scale * _options.number("each angle", angle) for angle in angles]
+        elif angles is not None and not is_range(_options.text("angles", angles)):
+            options["angles"] = str(path.parent / as_path(angles))
+        for name in {"flats", "darks"} & set(options):
+            beside = path.parent / as_path(options[name])
+            options[name] = str(beside) if beside.exists() or "*" in beside.name else options[name]
+    except (InputError, OSError) as error:
+        raise InputError(f"{path}: {error}") from None
+    return options
+
+
+def with_config(options: Mapping[str, Any], known: Mapping[str, _options.Option]) -> dict[str, Any]:
+    """Parsed options, over those of the file that `config` names."""
+    given = _options.parsed(options, known)
+    if "config" not in given:
+        return given
+    path = as_path(given.pop("config"))
+    from_file = options_of(read_toml(path), path, _options.LOADING | _options.SOLVING)
+    return {name: value for name, value in from_file.items() if name in known} | given

@@ -1,0 +1,81 @@
+"""What the HDF5-based readers share."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+import h5py
+import hdf5plugin  # noqa: F401  (registers the compression filters)
+import numpy as np
+
+from torchspdhg.errors import InputError
+
+_MOST_NODES = 20_000
+
+
+def open_hdf5(path: Path) -> h5py.File:
+    """Open without locking, which fails on network disks, and with a small chunk cache."""
+    return h5py.File(path, "r", locking=False)
+
+
+def text_of(value: Any) -> str:
+    """An attribute or a dataset as text, however it was stored."""
+    value = value[()] if isinstance(value, h5py.Dataset) else value
+    if isinstance(value, np.ndarray):
+        return ":".join(text_of(item) for item in value.reshape(-1))
+    return value.decode(errors="replace").strip() if isinstance(value, bytes) else "" if value is None else str(value).strip()
+
+
+def walk(root: h5py.Group) -> dict[str, Any]:
+    """Every node by its path, shallowest first. It follows links, and gives `None` for a broken one."""
+    found: dict[str, Any] = {}
+    queue, seen = [("", root)], {root}
+    for prefix, group in queue:
+        for name in group:
+            try:
+                found[prefix + name] = node = group[name]
+            except (KeyError, OSError, RuntimeError):
+                found[prefix + name] = node = None
+            if isinstance(node, h5py.Group) and node not in seen and len(found) < _MOST_NODES:
+                seen.add(node)
+                queue.append((f"{prefix}{name}/", node))
+    return found
+
+
+def dataset(group: h5py.Group, name: str, files: list[Path]) -> h5py.Dataset:
+    """A dataset whose values are all really there. Every file it needs is added to `files`."""
+    try:
+        node = group[name]
+    except (KeyError, OSError):
+        target = getattr(group.get(name, getlink=True), "filename", None)
+        cause = f"links to {target}, which is missing" if target else "is missing"
+        raise InputError(f"{name} in {group.file.filename} {cause}") from None
+    if not isinstance(node, h5py.Dataset):
+        raise InputError(f"{name} in {group.file.filename} is a group, not a dataset")
+    home = Path(node.file.filename)
+    files.append(home)
+    if node.is_virtual:
+        # HDF5 would fill in a missing source without a word.
+        for file_name, inner in {(part.file_name, part.dset_name) for part in node.virtual_sources()}:
+            places = [home] if file_name == "." else [home.parent / file_name, home.parent / Path(file_name).name]
+            if not (place := next(filter(Path.is_file, places), None)):
+                raise InputError(f"the virtual dataset {name} needs {file_name}, which is missing")
+            dataset(node.file if file_name == "." else open_hdf5(place), inner, files)
+    elif node.size and not node.external and not _all_written(node):
+        raise InputError(f"{name} in {home} declares shape {node.shape}, but not all of it was written")
+    return node
+
+
+def _all_written(node: h5py.Dataset) -> bool:
+    if node.chunks is None:
+        return node.id.get_storage_size() > 0
+    chunks = math.prod(-(-size // chunk) for size, chunk in zip(node.shape, node.chunks, strict=True))
+    return node.id.get_num_chunks() >= chunks
+
+
+def length_in(node: h5py.Dataset) -> tuple[float, str | None]:
+    """A length, and its unit if that is one we know."""
+    label = text_of(node.attrs.get("units")).lower().rstrip("s").replace("metre", "meter")
+    names = {"meter": "m", "centimeter": "cm", "millimeter": "mm", "micrometer": "um", "micron": "um", "µm": "um", "μm": "um", "nanometer": "nm"}
+    unit = names.get(label, label)
+    return float(np.ravel(node[()])[0]), unit if unit in names.values() else None

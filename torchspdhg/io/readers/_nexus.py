@@ -1,0 +1,70 @@
+"""NXtomo, and looser NeXus files that have frames with an `image_key`."""
+
+from pathlib import Path
+from typing import Any
+
+import h5py
+import numpy as np
+
+from torchspdhg.errors import InputError
+from torchspdhg.io._angles import unit_named
+from torchspdhg.io._source import Source, Stack
+from torchspdhg.io.readers import _h5
+from torchspdhg.io.readers._named import mentions
+
+
+def read(file: h5py.File, nodes: dict[str, Any], entry: str) -> Source | None:
+    """The scan under `entry`, or the file's only one; `None` if there is no such thing."""
+    inside = {name: node for name, node in nodes.items() if not entry or name.startswith(f"{entry}/")}
+    entries = [n.removesuffix("definition") for n, node in inside.items() if n.rpartition("/")[2] == "definition" and _h5.text_of(node) == "NXtomo"]
+    if len(entries) > 1:
+        raise InputError(f"the file has several scans: {', '.join(entries)}; choose one with --dataset")
+    if entries:
+        detector, angles = f"{entries[0]}instrument/detector", f"{entries[0]}sample/rotation_angle"
+        return _frames(file, "NXtomo", detector, angles if angles in nodes else None)
+    keyed = [name.removesuffix("/image_key") for name in inside if name.endswith("/image_key")]
+    keyed = [name for name in keyed if f"{name}/data" in inside]
+    # Unrelated links may be broken, but if no detector is left, the broken link is the cause.
+    detectors = {inside[f"{n}/data"]: n for n in keyed if getattr(inside[f"{n}/data"], "ndim", 0) == 3}
+    if len(detectors) > 1:
+        raise InputError(f"the file has several detectors: {', '.join(detectors.values())}; choose one with --dataset")
+    if not detectors:
+        for name in keyed:
+            _h5.dataset(file, f"{name}/data", [])
+        return None
+    ((data, detector),) = detectors.items()
+    turning = {
+        node[()].tobytes(): name
+        for name, node in reversed(nodes.items())
+        if name.split("/")[0] == detector.split("/")[0]
+        and isinstance(node, h5py.Dataset)
+        and node.shape == data.shape[:1]
+        and mentions("theta|angle|rotation|rot|omega", name)
+        and not mentions("set|min|max", name)
+    }
+    source = _frames(file, "NeXus", detector, next(iter(turning.values())) if len(turning) == 1 else None)
+    source.notes += [f"guessed that {name} holds the angles (--angles)" for name in turning.values() if len(turning) == 1]
+    return source
+
+
+def _frames(file: h5py.File, format: str, detector: str, angles: str | None) -> Source:
+    files: list[Path] = []
+    data = _h5.dataset(file, f"{detector}/data", files)
+    keys = _h5.dataset(file, f"{detector}/image_key", files)[()]
+    if f"{detector}/image_key_control" in file:  # marks alignment frames, which image_key calls 0
+        keys = file[f"{detector}/image_key_control"][()]
+    if np.shape(keys) != data.shape[:1] or not (keys == 0).any():
+        raise InputError(f"{detector}/image_key must mark each of the {len(data)} frames, some as projections")
+    views, flats, darks = (Stack(data, frames=np.flatnonzero(keys == key)) if (keys == key).any() else None for key in range(3))
+    source = Source(format, views, flats, darks, files=files)
+    if angles is not None:
+        node = _h5.dataset(file, angles, files)
+        if node.shape != keys.shape:
+            raise InputError(f"{angles} has {node.size} values for {len(keys)} frames")
+        source.angles = node[()][keys == 0]
+        if unit := unit_named(_h5.text_of(node.attrs.get("units"))):
+            source.defaults["angle_unit"] = unit
+    if f"{detector}/x_pixel_size" in file:
+        size, unit = _h5.length_in(file[f"{detector}/x_pixel_size"])
+        source.defaults |= {"pixel_size": size, "unit": unit} if size > 0 else {}
+    return source

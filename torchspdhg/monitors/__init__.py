@@ -1,0 +1,35 @@
+"""What to measure during a run, when to stop it, and the bounds that the theory gives."""
+
+from torchspdhg.monitors._bounds import ErgodicBounds, ergodic_bounds, predicted_rate
+from torchspdhg.monitors._gap import Gap
+from torchspdhg.monitors._lyapunov import Lyapunov
+from torchspdhg.monitors._progress import Change, Distance
+from torchspdhg.monitors._rate import Rate, fit_rate
+from torchspdhg.monitors._saddle import (
+    Bregman,
+    Feasibility,
+    Objective,
+    Residuals,
+    RestrictedGap,
+    SmoothedGap,
+)
+from torchspdhg.solver import Monitor
+
+__all__ = [
+    "Bregman",
+    "Change",
+    "Distance",
+    "ErgodicBounds",
+    "Feasibility",
+    "Gap",
+    "Lyapunov",
+    "Monitor",
+    "Objective",
+    "Rate",
+    "Residuals",
+    "RestrictedGap",
+    "SmoothedGap",
+    "ergodic_bounds",
+    "fit_rate",
+    "predicted_rate",
+]

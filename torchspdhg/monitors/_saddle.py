@@ -1,0 +1,150 @@
+"""The paper's measures of a primal-dual pair, at the last iterate or at the ergodic average."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchspdhg._checks import positive
+from torchspdhg._tensors import as_tensor
+from torchspdhg.errors import InputError
+from torchspdhg.monitors._terms import Terms
+from torchspdhg.solver import SPDHG, Monitor
+from torchspdhg.solver._monitor import Readings
+
+
+def saddle_point(solver: SPDHG, x: Any, y: Any) -> tuple[Tensor, list[Tensor]]:
+    """A user's `x` and duals, checked against the solver's and placed beside them."""
+    duals = list(y) if isinstance(y, list | tuple) else [y]
+    given, wanted = [as_tensor("the saddle point", v) for v in (x, *duals)], [solver.x, *solver.y]
+    if [v.shape for v in given] != [v.shape for v in wanted]:
+        raise InputError("the saddle point must have the shapes of solver.x and solver.y")
+    x, *duals = (v.to(solver.x) for v in given)
+    return x, duals
+
+
+class _OfPair(Monitor):
+    """With `ergodic`, measures the mean of the iterates, and prefixes each name with "ergodic_"."""
+
+    def __init__(self, *, every: int = 1, ergodic: bool = False) -> None:
+        super().__init__(every)
+        self.watches_steps = ergodic
+
+    def start(self, solver: SPDHG) -> None:
+        self.memory, self._terms = {"count": torch.tensor(0)}, Terms(solver)
+
+    def after_step(self, solver: SPDHG) -> None:
+        self.memory["count"] += 1
+        share = 1 / int(self.memory["count"])
+        for number, value in enumerate([solver.x, *self._terms.duals()]):
+            mean = self.memory.get(f"mean{number}", value).detach()
+            self.memory[f"mean{number}"] = torch.lerp(mean, value.detach(), share)
+
+    def pair(self, solver: SPDHG) -> tuple[Tensor, list[Tensor]]:
+        """The `x` and the duals that this monitor measures."""
+        x, *duals = (self.memory.get(f"mean{n}", value) for n, value in enumerate([solver.x, *self._terms.duals()]))
+        return x, duals
+
+    def measure(self, solver: SPDHG) -> Readings:
+        readings = self._of(solver, *self.pair(solver))
+        return {"ergodic_" * self.watches_steps + name: value for name, value in readings.items()}
+
+    @abstractmethod
+    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings: ...
+
+
+class Objective(_OfPair):
+    """ "objective": the value, which is infinite while a constraint is violated."""
+
+    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+        return {"objective": solver.problem.objective(x)}
+
+
+class Feasibility(_OfPair):
+    """ "infeasibility": the distance of `Ax` from its constraints; and "value": the rest of the objective."""
+
+    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+        terms = self._terms
+        value = terms.g.value(x, terms.batch_ndim)
+        squares = torch.zeros_like(value)
+        for block in terms.blocks:
+            nearest = block.f.nearest(projection := block.A(x))
+            value, squares = value + block.f.value(nearest, terms.batch_ndim), squares + terms.sum((projection - nearest) ** 2)
+        return {"infeasibility": squares.sqrt(), "value": value}
+
+
+class RestrictedGap(_OfPair):
+    """ "box_gap": the absolute gap over `‖x‖∞ ≤ primal_radius` and `‖y‖∞ ≤ dual_radius`."""
+
+    def __init__(self, primal_radius: float, dual_radius: float, *, every: int = 1, ergodic: bool = False) -> None:
+        super().__init__(every=every, ergodic=ergodic)
+        self._radii = positive("primal_radius", primal_radius), positive("dual_radius", dual_radius)
+
+    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+        terms = self._terms
+        primal, dual = (x.new_full(terms.problem.batch_shape, radius) for radius in self._radii)
+        gap = terms.g.value(x, terms.batch_ndim) + terms.conjugates(duals) + terms.primal_response(-terms.adjoint(duals), primal)
+        for block in terms.blocks:
+            gap = gap + terms.dual_response(block.f, block.A(x), dual)
+        return {"box_gap": gap}
+
+
+class SmoothedGap(_OfPair):
+    """ "smoothed_gap": the gap with penalties `alpha` and `beta` on leaving `center`.
+
+    `center` is a pair `(x, y)`, by default the measured pair itself.
+    """
+
+    def __init__(self, alpha: float, beta: float, center: Sequence[Any] | None = None, *, every: int = 1, ergodic: bool = False) -> None:
+        super().__init__(every=every, ergodic=ergodic)
+        self._alpha, self._beta, self._center = positive("alpha", alpha), positive("beta", beta), center
+
+    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+        terms, alpha, beta, ndim = self._terms, self._alpha, self._beta, self._terms.batch_ndim
+        middle, dual_middle = (x, duals) if self._center is None else saddle_point(solver, *self._center)
+        z = terms.adjoint(duals)
+        u = terms.g.prox(middle - z / alpha, 1 / alpha)
+        gap = terms.g.value(x, ndim) - terms.g.value(u, ndim) - terms.dot(z, u) - alpha / 2 * terms.sum((u - middle) ** 2)
+        for block, y in zip(terms.blocks, dual_middle, strict=True):
+            v = block.f.prox_conjugate(y + (projection := block.A(x)) / beta, 1 / beta)
+            gap = gap + terms.dot(projection, v) - block.f.conjugate(v, ndim) - beta / 2 * terms.sum((v - y) ** 2)
+        return {"smoothed_gap": gap + terms.conjugates(duals)}
+
+
+class Bregman(_OfPair):
+    """ "bregman_primal" and "bregman_dual": `D_g` and `D_f*` from the saddle point `(x, y)`."""
+
+    def __init__(self, x: Any, y: Any, *, every: int = 1, ergodic: bool = False) -> None:
+        super().__init__(every=every, ergodic=ergodic)
+        self._saddle = x, y
+
+    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+        terms, (best, best_duals) = self._terms, saddle_point(solver, *self._saddle)
+        primal = terms.g.value(x, terms.batch_ndim) - terms.g.value(best, terms.batch_ndim)
+        dual = terms.conjugates(duals) - terms.conjugates(best_duals)
+        for block, y, best_y in zip(terms.blocks, duals, best_duals, strict=True):
+            dual = dual - terms.dot(block.A(best), y - best_y)
+        return {"bregman_primal": primal + terms.dot(terms.adjoint(best_duals), x - best), "bregman_dual": dual}
+
+
+class Residuals(_OfPair):
+    """Two measures that are zero exactly at a saddle point, in the metric of the steps.
+
+    A full primal and dual step leads to `ẑ`. "fixed_point" is that step's length, and "kkt" the size
+    of the element of the KKT operator at `ẑ` that the step exhibits.
+    """
+
+    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+        terms, tau = self._terms, solver.tau
+        z = terms.adjoint(duals)
+        moved = terms.g.prox(x - tau * z, tau)
+        length, changes = terms.sum((moved - x) ** 2 / tau), []
+        sigmas = [*solver.sigma, 1 / (4 * len(terms.problem.shape) * tau.min())]  # the last is TVProx's
+        kkt = torch.zeros_like(length)
+        for block, y, sigma in zip(terms.blocks, duals, sigmas, strict=False):
+            changes.append(block.f.prox_conjugate(y + sigma * block.A(moved), sigma) - y)
+            kkt = kkt + terms.sum(changes[-1] ** 2 / sigma)
+        primal = (x - moved) / tau + terms.adjoint(changes)
+        return {"fixed_point": (length + kkt).sqrt(), "kkt": (kkt + terms.sum(primal**2 * tau)).sqrt()}
