@@ -14,14 +14,28 @@ from torchspdhg.errors import InputError
 def choose_device(device: Any) -> torch.device:
     """The device named, or for "auto" the first of CUDA, Apple's MPS and the CPU."""
     if device == "auto":
-        device = "cuda" if torch.cuda.is_available() else "mps" if torch.backends.mps.is_available() else "cpu"
+        device = (
+            "cuda"
+            if torch.cuda.is_available()
+            else "mps"
+            if torch.backends.mps.is_available()
+            else "cpu"
+        )
     try:
         chosen = torch.device(device)
     except (RuntimeError, TypeError):
-        raise InputError(f"unknown device {device!r}; choose from auto, cpu, cuda, cuda:N, mps") from None
-    present = {"cuda": torch.cuda.device_count(), "mps": int(torch.backends.mps.is_available()), "cpu": 1}
+        raise InputError(
+            f"unknown device {device!r}; choose from auto, cpu, cuda, cuda:N, mps"
+        ) from None
+    present = {
+        "cuda": torch.cuda.device_count(),
+        "mps": int(torch.backends.mps.is_available()),
+        "cpu": 1,
+    }
     if (chosen.index or 0) >= present.get(chosen.type, 0):
-        raise InputError(f"device {str(device)!r} is not available to this build of torch on this machine")
+        raise InputError(
+            f"device {str(device)!r} is not available to this build of torch on this machine"
+        )
     return chosen
 
 
@@ -40,7 +54,9 @@ def free_memory(device: torch.device | None = None) -> int:
         return torch.cuda.mem_get_info(device)[0] + cached
     free, process = psutil.virtual_memory().available, psutil.Process()
     with contextlib.suppress(OSError, ValueError):
-        free = min(free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss)
+        free = min(
+            free, int(Path("/sys/fs/cgroup/memory.max").read_text()) - process.memory_info().rss
+        )
     if hasattr(psutil, "RLIMIT_AS") and (cap := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
         free = min(free, cap - process.memory_info().vms)
     return max(int(free), 0)
@@ -49,4 +65,6 @@ def free_memory(device: torch.device | None = None) -> int:
 def require_memory(needed: int, what: str, advice: str, device: torch.device | None = None) -> None:
     """Refuse work that cannot fit."""
     if needed > 2**26 and needed > (free := free_memory(device)):
-        raise InputError(f"{what} needs {size_text(needed)} of memory, but {size_text(free)} is free; {advice}")
+        raise InputError(
+            f"{what} needs {size_text(needed)} of memory, but {size_text(free)} is free; {advice}"
+        )

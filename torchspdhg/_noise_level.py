@@ -2,7 +2,6 @@
 
 import math
 
-import torch
 from torch import Tensor
 
 _MOST_LINES = 256  # per batch item
@@ -22,6 +21,10 @@ def noise_level(lines: Tensor, weights: Tensor | None = None) -> Tensor:
     """
     if lines.shape[-1] < 4:
         return lines.new_zeros(len(lines))
-    variance = 20.0 if weights is None else (1 / weights).unfold(-1, 4, 1) @ lines.new_tensor([1, 9, 9, 1])
+    variance = (
+        20.0 if weights is None else (1 / weights).unfold(-1, 4, 1) @ lines.new_tensor([1, 9, 9, 1])
+    )
     rough = (lines.diff(3).abs() / variance**0.5).flatten(1)
-    return rough.masked_fill(rough == 0, math.nan).nanmedian(1).values.nan_to_num(0) / _NORMAL_MEDIAN
+    return (
+        rough.masked_fill(rough == 0, math.nan).nanmedian(1).values.nan_to_num(0) / _NORMAL_MEDIAN
+    )

@@ -69,9 +69,22 @@ def denoise(
     """Minimise `½‖x − image‖² + tv·Σ‖∇x‖₂` over the last `ndim` axes; the rest is as for `deblur`."""
     image = as_tensor("image", image)
     if ndim not in (1, 2, 3) or image.ndim < ndim:
-        raise InputError(f"ndim must be 1, 2 or 3, and at most the image's {image.ndim} axes, not {ndim!r}")
-    model = _Restoration(image, Identity(tuple(image.shape[-ndim:])), mask, Box(lower, upper), device)
+        raise InputError(
+            f"ndim must be 1, 2 or 3, and at most the image's {image.ndim} axes, not {ndim!r}"
+        )
+    model = _Restoration(
+        image, Identity(tuple(image.shape[-ndim:])), mask, Box(lower, upper), device
+    )
     return model.solve(tv, smoothing, 1.0, 1, epochs, Gap(tol), 0, callback)
+
+
+def gaussian_kernel(deviation: float, image_shape: tuple[int, ...]) -> Tensor:
+    """A 2D Gaussian that sums to 1, cut off at four deviations."""
+    if positive("the Gaussian's deviation", deviation) > max(image_shape):
+        raise InputError(f"a Gaussian of {deviation:g} pixels is wider than the picture")
+    radius = int(4 * deviation + 0.5)
+    profile = (-0.5 * (torch.arange(-radius, radius + 1).double() / deviation) ** 2).exp()
+    return torch.outer(profile, profile) / profile.sum() ** 2
 
 
 class _Restoration:
@@ -87,17 +100,36 @@ class _Restoration:
         noise = noise_level(lines, sample_lines(weights.expand_as(data), self.batch_ndim))
         contrast = lines.flatten(1).std(1, correction=0)
         noise = torch.maximum(noise, 4 * _LEAST_NOISE * contrast)
-        weight = torch.minimum(3.0 * noise**2 / contrast * (noise / contrast / 0.1).clamp(max=1) ** -0.5, 0.8 * gain * noise)
+        weight = torch.minimum(
+            3.0 * noise**2 / contrast * (noise / contrast / 0.1).clamp(max=1) ** -0.5,
+            0.8 * gain * noise,
+        )
         return weight.nan_to_num(0).reshape(data.shape[: self.batch_ndim])
 
     def solve(
-        self, tv: Any, smoothing: float, gain: float, subsets: int, epochs: int, gap: Gap, seed: int, callback: Any
+        self,
+        tv: Any,
+        smoothing: float,
+        gain: float,
+        subsets: int,
+        epochs: int,
+        gap: Gap,
+        seed: int,
+        callback: Any,
     ) -> Result:
         automatic = isinstance(tv, str) and tv == "auto"
         if not automatic and smoothing != 1:
             raise InputError("smoothing scales the automatic TV weight; give it or tv, not both")
-        weight = positive("smoothing", smoothing) * self.automatic_tv(gain) if automatic else non_negative_parameter("tv", tv)
-        problem = Problem(Block(self.fit, self.A).split(subsets), TotalVariation(weight) if weight.any() else None, self.box)
+        weight = (
+            positive("smoothing", smoothing) * self.automatic_tv(gain)
+            if automatic
+            else non_negative_parameter("tv", tv)
+        )
+        problem = Problem(
+            Block(self.fit, self.A).split(subsets),
+            TotalVariation(weight) if weight.any() else None,
+            self.box,
+        )
         start = problem.g.nearest(require_finite("image", self.fit.data))
         result = SPDHG(problem, seed=seed, start=start).solve(epochs, gap, callback)
         result.image = result.image.to(self.home)

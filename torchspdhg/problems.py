@@ -18,7 +18,9 @@ __all__ = ["basis_pursuit", "lasso", "linear_program", "ridge", "svm"]
 
 
 def _doubles(name: str, values: Any) -> torch.Tensor:
-    return as_tensor(name, values if isinstance(values, torch.Tensor) else np.asarray(values)).double()
+    return as_tensor(
+        name, values if isinstance(values, torch.Tensor) else np.asarray(values)
+    ).double()
 
 
 def _by_rows(f: Functional, matrix: Any, g: Functional) -> Problem:
@@ -45,6 +47,8 @@ def svm(A: Any, labels: Any, weight: float) -> Problem:
     return _by_rows(Hinge(_doubles("labels", labels)), A, L2(positive("weight", weight)))
 
 
-def linear_program(cost: Any, A: Any, b: Any, lower: Any = 0.0, upper: Any = float("inf")) -> Problem:
+def linear_program(
+    cost: Any, A: Any, b: Any, lower: Any = 0.0, upper: Any = float("inf")
+) -> Problem:
     """Minimise `⟨cost, x⟩` subject to `Ax = b` and `lower ≤ x ≤ upper`."""
     return _by_rows(Equality(_doubles("b", b)), A, Box(lower, upper, cost=_doubles("cost", cost)))

@@ -28,7 +28,9 @@ def find_center(sinogram: Any, geometry: Geometry | None = None) -> float:
     """
     center, doubt = estimate_center(as_scan(sinogram, geometry))
     if doubt:
-        warn(f"the rotation axis at bin {center:.2f} is doubtful, because {doubt}; set center (--center)")
+        warn(
+            f"the rotation axis at bin {center:.2f} is doubtful, because {doubt}; set center (--center)"
+        )
     return center
 
 
@@ -38,7 +40,11 @@ def estimate_center(scan: Scan) -> tuple[float, str | None]:
     middle = (plane.shape[1] - 1) / 2
     if min(plane.shape) < 4 or np.ptp(plane) == 0:
         return middle, "the sinogram shows nothing to align"
-    fan = 2 * np.abs(geometry.replace(center=middle).fan_angles()).max() if isinstance(geometry, FanBeam) else 0
+    fan = (
+        2 * np.abs(geometry.replace(center=middle).fan_angles()).max()
+        if isinstance(geometry, FanBeam)
+        else 0
+    )
     if geometry.arc < 0.97 * math.pi + fan:
         return _center_of_mass(plane, geometry), "the views cover less than half a turn"
     center, mismatch = middle, 1.0
@@ -74,7 +80,9 @@ def _as_parallel(plane: np.ndarray, geometry: Rotating) -> np.ndarray:
     wanted = np.arange(half * (1 + geometry.full_turn)) * math.pi / half - fans.min()
     period = 2 * math.pi if geometry.full_turn else None
     columns = zip(plane[first].T, fans, strict=True)
-    return np.stack([np.interp(wanted + fan, angles, column, period=period) for column, fan in columns], 1)
+    return np.stack(
+        [np.interp(wanted + fan, angles, column, period=period) for column, fan in columns], 1
+    )
 
 
 def _by_opposite_rays(turn: np.ndarray) -> tuple[float, float]:
@@ -86,7 +94,9 @@ def _by_opposite_rays(turn: np.ndarray) -> tuple[float, float]:
     spectra = scipy.fft.rfft(first, size) * scipy.fft.rfft(second, size)
     # Entry k pairs bin j with bin k − j, so it tries a centre of k / 2.
     cross = scipy.fft.irfft(spectra.mean(0), size)[: 2 * bins - 1]
-    overlap, total, squares = (np.convolve(part, ones) for part in (ones, turn.mean(0), (turn**2).mean(0)))
+    overlap, total, squares = (
+        np.convolve(part, ones) for part in (ones, turn.mean(0), (turn**2).mean(0))
+    )
     variance = squares - total**2 / overlap
     floor = 1e-3 * turn.var() * overlap  # keeps an overlap of bare air from matching perfectly
     mismatch = (squares - cross + floor) / (variance + floor)
@@ -102,7 +112,10 @@ def _by_joint(half: np.ndarray) -> tuple[float, float]:
     """Least energy in the double wedge that the spectrum of a true sinogram leaves empty."""
     views, bins = half.shape
     # Differences along the detector are blind to the background, and end at zero beyond it.
-    slopes = np.diff(half, axis=1) * np.hanning(2 * min(8, bins // 4) + 1)[_taper(bins - 1, min(8, bins // 4))]
+    slopes = (
+        np.diff(half, axis=1)
+        * np.hanning(2 * min(8, bins // 4) + 1)[_taper(bins - 1, min(8, bins // 4))]
+    )
     size = scipy.fft.next_fast_len(2 * bins)
     lines = scipy.fft.rfft(slopes, size)
     own = scipy.fft.fft(lines, 2 * views, axis=0)

@@ -1,17 +1,19 @@
 """The settings that `reconstruct` chooses from the data."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchspdhg._checks import shape_of
 from torchspdhg._noise_level import noise_level, sample_lines
 from torchspdhg.ct._scan import Scan
 from torchspdhg.geometry import ConeBeam, Geometry
 from torchspdhg.geometry._rotating import Rotating
 
-_TV_SCALE = 0.75
-_MODEL_ERROR = 0.004  # of a typical line integral: what a grid of voxels cannot fit
+_TV_SCALE = 1.15
+_MODEL_ERROR = 0.4  # of the step between neighbouring bins: what a grid cannot fit at sharp edges
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
 _PADDING = 1.5
 
@@ -25,14 +27,16 @@ def automatic_tv(scan: Scan, voxel_size: float, batch_ndim: int, tv_ndim: int) -
     """A weight for each item, in proportion to the noise that back-projection brings to a voxel."""
     lines = sample_lines(scan.sinogram, batch_ndim)
     weights = None if scan.weights is None else sample_lines(scan.weights, batch_ndim)
-    # Averages are taken over the object, so the air around it does not matter.
-    mass = lines.abs() if weights is None else lines.abs() * (weights > 0)
-
-    def over_object(values: Tensor) -> Tensor:
-        return ((values * mass).sum((1, 2)) / mass.sum((1, 2))).nan_to_num(0)
-
-    typical = 1.0 if weights is None else over_object(weights)
-    noise = torch.hypot(noise_level(lines, weights), _MODEL_ERROR * over_object(lines.abs()) * typical**0.5)
+    typical: Any = 1.0
+    if weights is not None:  # the mean over the object, so that the air around it does not matter
+        mass = lines.abs() * (weights > 0)
+        typical = ((weights * mass).sum((1, 2)) / mass.sum((1, 2))).nan_to_num(0)
+    # Steps two bins apart share no noise, so their product measures the object alone.
+    steps = lines.diff()
+    if weights is not None:
+        steps = steps * (weights[..., 1:] * weights[..., :-1] > 0)
+    slope = (steps[..., 2:] * steps[..., :-2]).mean((1, 2)).nan_to_num(0).clamp(min=0).sqrt()
+    noise = torch.hypot(noise_level(lines, weights), _MODEL_ERROR * slope * typical**0.5)
     rays = len(scan.geometry) * (voxel_size / scan.geometry.voxel_size) ** (scan.geometry.ndim - 1)
     weight = _TV_SCALE * (2 / tv_ndim) * noise * (typical * rays) ** 0.5 * voxel_size
     return weight.reshape(scan.sinogram.shape[:batch_ndim])
@@ -60,13 +64,23 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
     return tuple(margins)
 
 
-def memory_needed(geometry: Geometry, shape: tuple[int, ...], items: int, weighted: bool, itemsize: int = 4) -> int:
+def memory_needed(
+    geometry: Geometry, shape: tuple[int, ...], items: int, weighted: bool, itemsize: int = 4
+) -> int:
     """The peak bytes of a reconstruction above its input."""
     slices = shape[0] if len(shape) > geometry.ndim else 1
     images, sinograms = 14 + 5 * (len(shape) == 3), 5 + 4 * weighted
-    return itemsize * items * (images * math.prod(shape) + sinograms * slices * math.prod(geometry.shape))
+    return (
+        itemsize
+        * items
+        * (images * math.prod(shape) + sinograms * slices * math.prod(geometry.shape))
+    )
 
 
-def grid_for(geometry: Geometry, voxel_size: float) -> tuple[int, ...]:
-    """The geometry's default field of view, in voxels of this size."""
-    return tuple(max(1, round(side * geometry.voxel_size / voxel_size)) for side in geometry.image_shape)
+def grid_for(geometry: Geometry, voxel_size: float, image_shape: Any = None) -> tuple[int, ...]:
+    """The geometry's default field of view in voxels of this size, but for any sides given."""
+    shape = tuple(
+        max(1, round(side * geometry.voxel_size / voxel_size)) for side in geometry.image_shape
+    )
+    given = () if image_shape is None else shape_of("image_shape", image_shape, (2, 3))
+    return (*shape[: max(len(shape) - len(given), 0)], *given)

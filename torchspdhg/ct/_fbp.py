@@ -46,7 +46,9 @@ def fbp(
     if not has_fbp(scan.geometry):
         raise InputError("FBP needs a circular scan that is given by angles; use reconstruct")
     shape = None if image_shape is None else tuple(image_shape)[-scan.geometry.ndim :]
-    return filtered_backprojection(scan, Radon(scan.geometry, shape, voxel_size), window, device).to(scan.sinogram.device)
+    return filtered_backprojection(
+        scan, Radon(scan.geometry, shape, voxel_size), window, device
+    ).to(scan.sinogram.device)
 
 
 def has_fbp(geometry: Geometry) -> bool:
@@ -63,19 +65,34 @@ def filtered_backprojection(scan: Scan, A: Radon, window: str, device: Any = Non
     shape = A.domain_shape[-geometry.ndim :]
     fan = geometry.central_fan() if isinstance(geometry, ConeBeam) else geometry
     fans = fan.fan_angles() if isinstance(fan, FanBeam) else np.zeros(geometry.shape[-1])
-    weights, slant = ray_weights(geometry, fans), upload(_obliquity(geometry, fans), data.device, data.dtype)
+    weights, slant = (
+        ray_weights(geometry, fans),
+        upload(_obliquity(geometry, fans), data.device, data.dtype),
+    )
     # The filter spreads beyond the detector, and the corners of the grid need that part.
-    bins, reach = geometry.shape[-1], math.hypot(*shape[-2:]) / 2 * A.voxel_size / geometry.voxel_size
-    margin = min(max(math.ceil(reach - min(geometry.center, bins - 1 - geometry.center)), 1), 2 * bins)
+    bins, reach = (
+        geometry.shape[-1],
+        math.hypot(*shape[-2:]) / 2 * A.voxel_size / geometry.voxel_size,
+    )
+    margin = min(
+        max(math.ceil(reach - min(geometry.center, bins - 1 - geometry.center)), 1), 2 * bins
+    )
     size = scipy.fft.next_fast_len(2 * (bins + margin), True)
     response = _response(geometry, size) * taper(scipy.fft.rfftfreq(size))
     response = upload(response, data.device, data.dtype)
-    image, step = data.new_zeros(len(data), *shape), max(1, _VALUES_AT_ONCE // (size * math.prod(geometry.shape[1:-1])))
+    image, step = (
+        data.new_zeros(len(data), *shape),
+        max(1, _VALUES_AT_ONCE // (size * math.prod(geometry.shape[1:-1]))),
+    )
     for item, views in np.ndindex(len(data), -(-len(geometry) // step)):
         chosen = slice(views * step, (views + 1) * step)
-        weight = upload(weights[chosen], data.device, data.dtype).reshape(-1, *[1] * (geometry.ndim - 2), bins)
+        weight = upload(weights[chosen], data.device, data.dtype).reshape(
+            -1, *[1] * (geometry.ndim - 2), bins
+        )
         padded = _extended(data[item, chosen] * slant * weight, margin)
-        filtered = torch.fft.irfft(torch.fft.rfft(padded, size) * response, size)[..., : bins + 2 * margin]
+        filtered = torch.fft.irfft(torch.fft.rfft(padded, size) * response, size)[
+            ..., : bins + 2 * margin
+        ]
         _add_views(image[item], filtered.contiguous(), geometry[chosen], margin, A.voxel_size)
     return image.reshape(*batch, *shape)
 
@@ -83,7 +100,9 @@ def filtered_backprojection(scan: Scan, A: Radon, window: str, device: Any = Non
 def _obliquity(geometry: Rotating, fans: np.ndarray) -> np.ndarray:
     """The cosine of each ray's angle to the central ray, or to the plane of rotation."""
     if isinstance(geometry, ConeBeam):
-        heights = (np.arange(geometry.shape[1]) - geometry.center_row)[:, None] * geometry.pixel_size
+        heights = (np.arange(geometry.shape[1]) - geometry.center_row)[
+            :, None
+        ] * geometry.pixel_size
         return 1 / np.sqrt(1 + np.tan(fans) ** 2 + (heights / geometry.source_to_detector) ** 2)
     return np.cos(fans + (geometry.tilt if isinstance(geometry, Laminography) else 0))
 
@@ -91,7 +110,9 @@ def _obliquity(geometry: Rotating, fans: np.ndarray) -> np.ndarray:
 def _response(geometry: Rotating, size: int) -> np.ndarray:
     """The ramp's spectrum, from its samples in space, which gets the mean level right."""
     lag = np.abs(scipy.fft.fftfreq(size, 1 / size))
-    kernel = np.where(np.rint(lag) % 2 == 1, -1 / (math.pi * np.maximum(lag, 1)) ** 2, 0.25 * (lag == 0))
+    kernel = np.where(
+        np.rint(lag) % 2 == 1, -1 / (math.pi * np.maximum(lag, 1)) ** 2, 0.25 * (lag == 0)
+    )
     if isinstance(geometry, FanBeam) and geometry.curved:
         angle = lag * geometry.pixel_size / geometry.source_to_detector
         kernel /= np.sinc(np.minimum(angle, 0.9 * math.pi) / math.pi) ** 2
@@ -100,52 +121,84 @@ def _response(geometry: Rotating, size: int) -> np.ndarray:
 
 def _extended(lines: Tensor, margin: int) -> Tensor:
     """Fade the ends out, so that an object wider than the detector leaves no bright rim."""
-    fade = torch.linspace(0, math.pi / 2, margin, device=lines.device, dtype=lines.dtype).sin().square()
+    fade = (
+        torch.linspace(0, math.pi / 2, margin, device=lines.device, dtype=lines.dtype)
+        .sin()
+        .square()
+    )
     left, right = (end.mean(-1, keepdim=True) for end in (lines[..., :3], lines[..., -3:]))
     return torch.cat([left * fade, lines, right * fade.flip(0)], -1)
 
 
-def _add_views(image: Tensor, filtered: Tensor, geometry: Rotating, margin: int, voxel_size: float) -> None:
+def _add_views(
+    image: Tensor, filtered: Tensor, geometry: Rotating, margin: int, voxel_size: float
+) -> None:
     """Back-project by interpolating the detector at each voxel."""
-    if isinstance(geometry, ParallelBeam) and image.device.type == "cpu" and image.dtype == torch.float32:
+    if (
+        isinstance(geometry, ParallelBeam)
+        and image.device.type == "cpu"
+        and image.dtype == torch.float32
+    ):
         from torchspdhg.kernels import Rays
         from torchspdhg.kernels.cpu import _compile, parallel
 
         wide = geometry.replace(detector_size=filtered.shape[-1], center=geometry.center + margin)
-        if parallel.suits(rays := Rays(wide, tuple(image.shape), voxel_size), lanes := _compile.permute_lanes()):
+        if parallel.suits(
+            rays := Rays(wide, tuple(image.shape), voxel_size), lanes := _compile.permute_lanes()
+        ):
             part = torch.empty_like(image)
-            parallel.ParallelProjector(rays, lanes, interpolate=True).backproject(filtered[None], part[None])
+            parallel.ParallelProjector(rays, lanes, interpolate=True).backproject(
+                filtered[None], part[None]
+            )
             image += part
             return
     sides = (1, *image.shape)[-3:]
     z, y, x = (
-        (torch.arange(side, device=image.device, dtype=image.dtype) - (side - 1) / 2).reshape(-1, *[1] * (2 - axis))
+        (torch.arange(side, device=image.device, dtype=image.dtype) - (side - 1) / 2).reshape(
+            -1, *[1] * (2 - axis)
+        )
         for axis, side in enumerate(sides)
     )
     frames, rows = geometry.frames(), math.prod(geometry.shape[1:-1])
     for view, plane in enumerate(filtered.reshape(len(filtered), 1, 1, rows, -1)):
         column, row, weight = _landing(geometry, frames, view, voxel_size, x, -y, z)
-        column, row = torch.broadcast_tensors((2 * (column + margin) + 1) / plane.shape[-1] - 1, (2 * row + 1) / rows - 1)
+        column, row = torch.broadcast_tensors(
+            (2 * (column + margin) + 1) / plane.shape[-1] - 1, (2 * row + 1) / rows - 1
+        )
         grid = torch.stack([column, row], -1).reshape(1, -1, sides[2], 2)
-        values = torch.nn.functional.grid_sample(plane, grid, padding_mode="border", align_corners=False)
+        values = torch.nn.functional.grid_sample(
+            plane, grid, padding_mode="border", align_corners=False
+        )
         image += (values.reshape(sides) * weight).reshape(image.shape)
 
 
-def _landing(geometry: Rotating, frames: Any, view: int, voxel_size: float, *point: Tensor) -> tuple[Tensor, Tensor, Any]:
+def _landing(
+    geometry: Rotating, frames: Any, view: int, voxel_size: float, *point: Tensor
+) -> tuple[Tensor, Tensor, Any]:
     """The bin and the row on which each voxel lands, and its distance weight."""
     u, beam = frames.u[view], frames.beam[view]
     v = frames.v[view] / geometry.pixel_size if geometry.ndim == 3 else np.array([0.0, 0.0, 1.0])
     origin = beam if geometry.divergent else np.zeros(3)
 
     def along(direction: np.ndarray) -> Tensor:
-        x, y, z = (float(factor) * voxel_size * axis for factor, axis in zip(direction, point, strict=True))
+        x, y, z = (
+            float(factor) * voxel_size * axis for factor, axis in zip(direction, point, strict=True)
+        )
         return (x + y - float(direction @ origin)) + z
 
     middle_row = getattr(geometry, "center_row", 0.0)
     if not isinstance(geometry, FanBeam | ConeBeam):
-        return geometry.center + along(u) / geometry.pixel_size, middle_row + along(v) / geometry.pixel_size, 1.0
+        return (
+            geometry.center + along(u) / geometry.pixel_size,
+            middle_row + along(v) / geometry.pixel_size,
+            1.0,
+        )
     normal = np.cross(v, u)
-    depth, across, scale = along(normal), along(u), geometry.source_to_detector / geometry.pixel_size
+    depth, across, scale = (
+        along(normal),
+        along(u),
+        geometry.source_to_detector / geometry.pixel_size,
+    )
     if isinstance(geometry, FanBeam) and geometry.curved:
         weight = geometry.source_to_axis**2 / (depth.square() + across.square())
         return geometry.center + torch.atan2(across, depth) * scale, 0 * depth, weight

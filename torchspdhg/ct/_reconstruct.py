@@ -62,7 +62,8 @@ def reconstruct(
       `tol=0` runs every epoch. `monitors` and `callback` are as for `SPDHG.solve`.
     - `device` is "auto", "cpu", "cuda" and so on. By default a tensor stays where it is, and any
       other input goes to "auto". The image returns to the input's device.
-    - `checkpoint` names a file to save to every minute and on a requested stop; `resume` continues it.
+    - `checkpoint` names a file to save to every minute, and at the end of a run that has not
+      converged; `resume` continues it.
     """
     began = time.perf_counter()
     scan, gap = as_scan(sinogram, geometry, weights), Gap(non_negative("tol", tol))
@@ -72,13 +73,24 @@ def reconstruct(
     if checkpoint is not None:
         checkpoint = as_path(checkpoint)
         if checkpoint.exists() and not resume:
-            raise InputError(f"the checkpoint {checkpoint} exists; continue it with resume, or remove it")
+            raise InputError(
+                f"the checkpoint {checkpoint} exists; continue it with resume, or remove it"
+            )
         check_output(checkpoint, overwrite=True)
     elif resume:
         raise InputError("resume needs the checkpoint to continue")
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
-    model = Model.of(scan, isinstance(sinogram, Scan), image_shape, voxel_size, tv, smoothing, tv_3d, allow_negative)
+    model = Model.of(
+        scan,
+        isinstance(sinogram, Scan),
+        image_shape,
+        voxel_size,
+        tv,
+        smoothing,
+        tv_3d,
+        allow_negative,
+    )
     problem = model.problem(subsets, partition, seed, device, backend)
     if isinstance(start, str) and start == "fbp":
         start = model.first_image(problem._like.device)
@@ -88,9 +100,19 @@ def reconstruct(
         solver.restore(checkpoint)
     solver._seconds += (set_up := time.perf_counter() - began - solver._elapsed)
     own = [gap] * (not any(isinstance(monitor, Gap) for monitor in monitors))
-    result = solver.solve(epochs, [*own, *monitors], callback if checkpoint is None else _saving(checkpoint, callback))
-    result.image, result.seconds = model.cropped(result.image).to(scan.sinogram.device), result.seconds + set_up
-    result.objective, result.gap = result.objective.to(result.image.device), result.gap.to(result.image.device)
+    result = solver.solve(
+        epochs, [*own, *monitors], callback if checkpoint is None else _saving(checkpoint, callback)
+    )
+    if checkpoint is not None and result.ended in ("epochs", "callback"):
+        solver.save(checkpoint)
+    result.image, result.seconds = (
+        model.cropped(result.image).to(scan.sinogram.device),
+        result.seconds + set_up,
+    )
+    result.objective, result.gap = (
+        result.objective.to(result.image.device),
+        result.gap.to(result.image.device),
+    )
     result.voxel_size, result.unit = model.voxel_size, scan.unit
     result.settings |= {
         "tv": model.tv.tolist(),
@@ -112,10 +134,9 @@ def _saving(path: Any, callback: Callable[[SPDHG], Any] | None) -> Callable[[SPD
 
     def save_when_due(solver: SPDHG) -> Any:
         nonlocal saved
-        stop = callback is not None and callback(solver) in (True,)
-        if stop or time.monotonic() - saved >= _CHECKPOINT_SECONDS:
+        if time.monotonic() - saved >= _CHECKPOINT_SECONDS:
             solver.save(path)
             saved = time.monotonic()
-        return stop
+        return callback and callback(solver)
 
     return save_when_due

@@ -34,12 +34,16 @@ class Scan:
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
-            raise InputError(f"geometry must be one such as ParallelBeam, not {type(self.geometry).__name__}")
+            raise InputError(
+                f"geometry must be one such as ParallelBeam, not {type(self.geometry).__name__}"
+            )
         sinogram, wanted = as_tensor("sinogram", self.sinogram), self.geometry.shape
         if sinogram.shape[-len(wanted) :] != wanted or not sinogram.numel():
             axes = "views, bins" if len(wanted) == 2 else "views, rows, bins"
             hint = "; transpose it" if sinogram.shape[-2:] == wanted[::-1] else ""
-            raise InputError(f"the sinogram has shape {tuple(sinogram.shape)}, but the geometry has ({axes}) = {wanted}{hint}")
+            raise InputError(
+                f"the sinogram has shape {tuple(sinogram.shape)}, but the geometry has ({axes}) = {wanted}{hint}"
+            )
         weights, notes = self.weights, self.notes
         if weights is not None:
             weights = non_negative_parameter("weights", weights).to(sinogram)
@@ -47,14 +51,19 @@ class Scan:
                 weights = weights.expand_as(sinogram)
             except RuntimeError:
                 shapes = tuple(weights.shape), tuple(sinogram.shape)
-                raise InputError(f"weights of shape {shapes[0]} do not fit a sinogram of {shapes[1]}") from None
+                raise InputError(
+                    f"weights of shape {shapes[0]} do not fit a sinogram of {shapes[1]}"
+                ) from None
         if not torch.stack(sinogram.detach().aminmax()).isfinite().all():
             usable = sinogram.isfinite()
             if not usable.any():
                 raise InputError("the sinogram has no finite value")
             weights = usable * (sinogram.new_ones(()) if weights is None else weights)
             sinogram = torch.where(usable, sinogram, 0)
-            notes = (*notes, f"masked {int((~usable).sum())} of {usable.numel()} rays that have no usable value")
+            notes = (
+                *notes,
+                f"masked {int((~usable).sum())} of {usable.numel()} rays that have no usable value",
+            )
         vars(self).update(sinogram=sinogram, weights=weights, notes=notes)
 
     @property
@@ -64,11 +73,21 @@ class Scan:
 
     def replace(self, note: str | None = None, **changes: Any) -> "Scan":
         """A copy with some fields changed, and perhaps one more note."""
-        return dataclasses.replace(self, **({"notes": (*self.notes, note)} if note else {}) | changes)
+        return dataclasses.replace(
+            self, **({"notes": (*self.notes, note)} if note else {}) | changes
+        )
 
     def _by_rows(self, values: Tensor) -> Tensor:
         """An array of the sinogram's shape as `(…, views, bins)`, or back."""
         return values.transpose(-3, -2) if self.geometry.ndim == 3 else values
+
+    def _middle(self) -> "Scan":
+        """The middle item of a stack."""
+        index = tuple(size // 2 for size in self.sinogram.shape[: -self.geometry.ndim])
+        return self.replace(
+            sinogram=self.sinogram[index],
+            weights=None if self.weights is None else self.weights[index],
+        )
 
     def _filled(self) -> Tensor:
         """The sinogram with masked rays interpolated along the detector."""
@@ -78,7 +97,11 @@ class Scan:
         usable = (self.weights > 0).cpu().numpy().reshape(lines.shape)
         for index in np.flatnonzero(~usable.all(1)):
             known = np.flatnonzero(usable[index])
-            lines[index] = np.interp(np.arange(lines.shape[1]), known, lines[index, known]) if len(known) else 0
+            lines[index] = (
+                np.interp(np.arange(lines.shape[1]), known, lines[index, known])
+                if len(known)
+                else 0
+            )
         return torch.from_numpy(lines).reshape(self.sinogram.shape).to(self.sinogram.device)
 
     def __repr__(self) -> str:

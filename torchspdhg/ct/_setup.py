@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import positive, shape_of
+from torchspdhg._checks import positive
 from torchspdhg._devices import choose_device, place, require_memory
 from torchspdhg.ct import _defaults
 from torchspdhg.ct._fbp import filtered_backprojection, has_fbp
@@ -48,24 +48,27 @@ class Model:
         """With `one_weight`, every slice gets the same automatic weight."""
         geometry, batch = scan.geometry, tuple(scan.sinogram.shape[: -scan.geometry.ndim])
         size = positive("voxel_size", geometry.voxel_size if voxel_size is None else voxel_size)
-        shape = _defaults.grid_for(geometry, size)
-        if image_shape is not None:
-            given = shape_of("image_shape", image_shape, (2, 3))
-            shape = (*shape[: -len(given)], *given)
+        shape = _defaults.grid_for(geometry, size, image_shape)
         coupled = geometry.ndim == 2 and (tv_3d or len(shape) == 3)
         if coupled:
             if not batch or shape[:-2] not in ((), batch[-1:]):
-                raise InputError(f"3D TV needs a stack of sinograms, one per slice, not shape {tuple(scan.sinogram.shape)}")
+                raise InputError(
+                    f"3D TV needs a stack of sinograms, one per slice, not shape {tuple(scan.sinogram.shape)}"
+                )
             shape, batch = (batch[-1], *shape[-2:]), batch[:-1]
         margins = _defaults.padding(scan, shape, size) if image_shape is None else (0,) * len(shape)
         if tv is None or (isinstance(tv, str) and tv == "auto"):
-            weight = positive("smoothing", smoothing) * _defaults.automatic_tv(scan, size, 0 if one_weight else len(batch), len(shape))
+            weight = positive("smoothing", smoothing) * _defaults.automatic_tv(
+                scan, size, 0 if one_weight else len(batch), len(shape)
+            )
             # Three digits are plenty, and are easy to quote when repeating the run.
             weight = weight.apply_(lambda value: float(f"{value:.3g}")) if one_weight else weight
         elif smoothing != 1:
             raise InputError("smoothing scales the automatic TV weight; give it or tv, not both")
         elif (weight := non_negative_parameter("tv", tv).detach()).shape not in ((), batch):
-            raise InputError(f"tv must be one number or have the batch's shape {batch}, not {tuple(weight.shape)}")
+            raise InputError(
+                f"tv must be one number or have the batch's shape {batch}, not {tuple(weight.shape)}"
+            )
         padded = tuple(side + 2 * margin for side, margin in zip(shape, margins, strict=True))
         return cls(scan, padded, margins, size, weight, allow_negative)
 
@@ -74,23 +77,47 @@ class Model:
         """Whether the sinograms of a stack form one problem."""
         return len(self.shape) > self.scan.geometry.ndim
 
+    @property
+    def items(self) -> int:
+        """The number of independent problems."""
+        return math.prod(self.scan.sinogram.shape[: -self.scan.geometry.ndim - self.coupled])
+
     def memory(self) -> int:
         """The peak bytes that solving takes."""
-        sinogram, geometry = self.scan.sinogram, self.scan.geometry
-        items = math.prod(sinogram.shape[: -geometry.ndim - self.coupled])
-        return _defaults.memory_needed(geometry, self.shape, items, self.scan.weights is not None, sinogram.itemsize)
+        scan = self.scan
+        return _defaults.memory_needed(
+            scan.geometry, self.shape, self.items, scan.weights is not None, scan.sinogram.itemsize
+        )
 
-    def problem(self, subsets: Any, partition: str, seed: int, device: Any, backend: str) -> Problem:
+    def problem(
+        self, subsets: Any, partition: str, seed: int, device: Any, backend: str
+    ) -> Problem:
         """The problem, split into subsets and placed on the device."""
-        scan, where = self.scan, self.scan.sinogram.device if device is None else choose_device(device)
-        require_memory(self.memory(), "this reconstruction", "bin or crop the scan, or let the batch command stream it", where)
+        scan, where = (
+            self.scan,
+            self.scan.sinogram.device if device is None else choose_device(device),
+        )
+        require_memory(
+            self.memory(),
+            "this reconstruction",
+            "bin or crop the scan, or let the batch command stream it",
+            where,
+        )
 
         def arranged(values: Tensor) -> Tensor:
-            return place(values.detach().transpose(-3, -2) if self.coupled else values.detach(), where)
+            return place(
+                values.detach().transpose(-3, -2) if self.coupled else values.detach(), where
+            )
 
         A = Radon(scan.geometry, self.shape, self.voxel_size, backend=backend)
-        fit = LeastSquares(arranged(scan.sinogram), 1.0 if scan.weights is None else arranged(scan.weights))
-        blocks = Block(fit, A).split(_defaults.default_subsets(len(scan.geometry)) if subsets is None else subsets, partition, seed)
+        fit = LeastSquares(
+            arranged(scan.sinogram), 1.0 if scan.weights is None else arranged(scan.weights)
+        )
+        blocks = Block(fit, A).split(
+            _defaults.default_subsets(len(scan.geometry)) if subsets is None else subsets,
+            partition,
+            seed,
+        )
         regularizer = TotalVariation(self.tv) if self.tv.any() else None
         return Problem(blocks, regularizer, Zero() if self.allow_negative else NonNegative())
 
@@ -99,7 +126,9 @@ class Model:
         """A smooth FBP, where the geometry has one. Its noise would only slow the run."""
         if not has_fbp(self.scan.geometry):
             return None
-        image = filtered_backprojection(self.scan, Radon(self.scan.geometry, self.shape, self.voxel_size), "gaussian", device)
+        image = filtered_backprojection(
+            self.scan, Radon(self.scan.geometry, self.shape, self.voxel_size), "gaussian", device
+        )
         return image if self.allow_negative else image.clamp_(min=0)
 
     def cropped(self, image: Tensor) -> Tensor:

@@ -27,7 +27,9 @@ __all__ = [
 ]
 
 
-def from_counts(counts: Any, geometry: Geometry, flat: Any, dark: Any = 0.0, *, weighted: bool = False) -> Scan:
+def from_counts(
+    counts: Any, geometry: Geometry, flat: Any, dark: Any = 0.0, *, weighted: bool = False
+) -> Scan:
     """`−log((counts − dark) / (flat − dark))`; `flat` and `dark` broadcast against `counts`.
 
     Rays at or below the dark level, in the counts or in the flat, are masked. With `weighted`,
@@ -40,7 +42,9 @@ def from_counts(counts: Any, geometry: Geometry, flat: Any, dark: Any = 0.0, *, 
         usable = (signal > 0) & (beam > 0).expand_as(counts)
     except RuntimeError:
         shapes = [tuple(values.shape) for values in (flat, dark, counts)]
-        raise InputError("flat {} and dark {} do not fit counts of shape {}".format(*shapes)) from None
+        raise InputError(
+            "flat {} and dark {} do not fit counts of shape {}".format(*shapes)
+        ) from None
     if not usable.any():
         raise InputError("no ray has both its counts and its flat above the dark level")
     weights = signal.nan_to_num(0, 0, 0).mul_(usable) if weighted else None
@@ -64,10 +68,16 @@ def normalize_air(scan: Scan, columns: int = 20) -> Scan:
     whole("columns", columns, most=data.shape[-1] // 2)
     sides = torch.stack([data[..., :columns], data[..., -columns:]])
     left, right = sides.mean(-1, keepdim=True)
-    difference = (left - right).mean((-2, -1) if scan.geometry.ndim == 2 else (-3, -1), keepdim=True)
+    difference = (left - right).mean(
+        (-2, -1) if scan.geometry.ndim == 2 else (-3, -1), keepdim=True
+    )
     lines = scan._by_rows(data)
     contrast = scan._by_rows((lines.amax((-2, -1)) - lines.amin((-2, -1)))[..., None, None])
-    air = torch.where(difference.abs() < 0.05 * contrast, (left + right) / 2, torch.where(difference > 0, right, left))
+    air = torch.where(
+        difference.abs() < 0.05 * contrast,
+        (left + right) / 2,
+        torch.where(difference > 0, right, left),
+    )
     return scan.replace(f"set the outer {columns} columns to air", sinogram=scan.sinogram - air)
 
 
@@ -78,7 +88,9 @@ def _each_slice(scan: Scan, clean: Any) -> Tensor:
     cleaned = np.empty_like(slices)
     for index, plane in enumerate(slices):
         cleaned[index] = clean(plane)
-    return scan._by_rows(torch.from_numpy(cleaned).reshape(lines.shape)).to(lines.device).contiguous()
+    return (
+        scan._by_rows(torch.from_numpy(cleaned).reshape(lines.shape)).to(lines.device).contiguous()
+    )
 
 
 def remove_outliers(scan: Scan, threshold: float = 6.0) -> Scan:
@@ -94,7 +106,9 @@ def remove_outliers(scan: Scan, threshold: float = 6.0) -> Scan:
         along = plane - scipy.ndimage.median_filter(plane, (1, 7), mode="mirror")
         across = plane - scipy.ndimage.median_filter(plane, (3, 1), mode="mirror")
         noise = max(np.median(np.abs(np.diff(plane))) / 0.954, 1e-3 * np.ptp(plane))
-        spots = (np.minimum(np.abs(along), np.abs(across)) > threshold * noise) & (along * across > 0)
+        spots = (np.minimum(np.abs(along), np.abs(across)) > threshold * noise) & (
+            along * across > 0
+        )
         count += int(spots.sum())
         return plane - along * spots
 
@@ -118,11 +132,15 @@ def suppress_rings(scan: Scan, width: int = 21) -> Scan:
         levels = np.stack([part.mean(0) for part in np.array_split(ranked, min(16, len(plane)))])
         stripes = levels - scipy.ndimage.median_filter(levels, (1, width), mode="nearest")
         cleaned = np.empty_like(plane)
-        smooth = scipy.ndimage.zoom(stripes, (len(plane) / len(levels), 1), order=1, mode="nearest", grid_mode=True)
+        smooth = scipy.ndimage.zoom(
+            stripes, (len(plane) / len(levels), 1), order=1, mode="nearest", grid_mode=True
+        )
         np.put_along_axis(cleaned, order, ranked - smooth, 0)
         return cleaned
 
-    return scan.replace(f"suppressed rings up to {width // 2} bins wide", sinogram=_each_slice(scan, clean))
+    return scan.replace(
+        f"suppressed rings up to {width // 2} bins wide", sinogram=_each_slice(scan, clean)
+    )
 
 
 def select_views(scan: Scan, views: Any) -> Scan:
@@ -130,7 +148,11 @@ def select_views(scan: Scan, views: Any) -> Scan:
     indices = np.atleast_1d(np.arange(len(scan.geometry))[views])
     chosen, axis = torch.from_numpy(indices.copy()).to(scan.sinogram.device), -scan.geometry.ndim
     weights = None if scan.weights is None else scan.weights.index_select(axis, chosen)
-    return scan.replace(sinogram=scan.sinogram.index_select(axis, chosen), geometry=scan.geometry[indices], weights=weights)
+    return scan.replace(
+        sinogram=scan.sinogram.index_select(axis, chosen),
+        geometry=scan.geometry[indices],
+        weights=weights,
+    )
 
 
 def _resampled(scan: Scan, bins: range, rows: range | None) -> Scan:
@@ -140,15 +162,27 @@ def _resampled(scan: Scan, bins: range, rows: range | None) -> Scan:
         for axis, kept in ((-1, bins), (row_axis, rows)):
             if kept is not None:
                 if binned_count(kept) < 1:
-                    raise InputError(f"nothing is left of {'columns' if axis == -1 else 'rows'} {kept.start}:{kept.stop}")
+                    raise InputError(
+                        f"nothing is left of {'columns' if axis == -1 else 'rows'} {kept.start}:{kept.stop}"
+                    )
                 values = values.narrow(axis, kept.start, binned_count(kept) * kept.step)
                 values = values.unflatten(axis, (-1, kept.step)).sum(axis)
         return values
 
-    usable = torch.ones_like(scan.sinogram) if scan.weights is None else (scan.weights > 0).to(scan.sinogram)
+    usable = (
+        torch.ones_like(scan.sinogram)
+        if scan.weights is None
+        else (scan.weights > 0).to(scan.sinogram)
+    )
     sinogram = quotient(summed(scan.sinogram * usable), summed(usable))
-    weights = None if scan.weights is None else summed(scan.weights) / (bins.step * (rows.step if rows else 1))
-    return scan.replace(sinogram=sinogram, geometry=scan.geometry.resampled(bins, rows), weights=weights)
+    weights = (
+        None
+        if scan.weights is None
+        else summed(scan.weights) / (bins.step * (rows.step if rows else 1))
+    )
+    return scan.replace(
+        sinogram=sinogram, geometry=scan.geometry.resampled(bins, rows), weights=weights
+    )
 
 
 def _row_count(scan: Scan) -> int:

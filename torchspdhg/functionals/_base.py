@@ -111,7 +111,9 @@ def non_negative_parameter(name: str, values: Any) -> Tensor:
     """A finite parameter with no entry below zero."""
     tensor = require_finite(name, parameter(name, values))
     if tensor.numel() and holds_values(tensor) and tensor.min() < 0:
-        raise InputError(f"{name} must not be negative, but reaches {float(tensor.detach().min()):g}")
+        raise InputError(
+            f"{name} must not be negative, but reaches {float(tensor.detach().min()):g}"
+        )
     return tensor
 
 

@@ -29,7 +29,9 @@ class Box(Functional):
         return y if self.cost is None else y - step * self.cost
 
     def terms(self, v: Tensor) -> Tensor:
-        return barrier(v == self.nearest(v), v.new_zeros(()) if self.cost is None else self.cost * v)
+        return barrier(
+            v == self.nearest(v), v.new_zeros(()) if self.cost is None else self.cost * v
+        )
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         slope = self._less_cost(y)

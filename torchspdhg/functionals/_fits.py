@@ -78,7 +78,9 @@ class LeastSquares(Fit):
     def conjugate_terms(self, y: Tensor) -> Tensor:
         if not self.weights.ndim and holds_values(self.weights) and self.weights > 0:
             return y * (y / (2 * self.weights) + self.data)
-        return barrier((self.weights > 0) | (y == 0), y * (quotient(y, 2 * self.weights) + self.data))
+        return barrier(
+            (self.weights > 0) | (y == 0), y * (quotient(y, 2 * self.weights) + self.data)
+        )
 
     def prox(self, v: Tensor, step: Step) -> Tensor:
         return (v + step * self.weights * self.data) / (1 + step * self.weights)
@@ -173,7 +175,9 @@ class Equality(Fit):
         return y * self.weights
 
     def dual_step(self, like: Tensor, batch_ndim: int) -> Tensor:
-        return quotient(super().dual_step(like, batch_ndim), self._mean(self.data.abs(), like, batch_ndim))
+        return quotient(
+            super().dual_step(like, batch_ndim), self._mean(self.data.abs(), like, batch_ndim)
+        )
 
 
 class Hinge(Fit):

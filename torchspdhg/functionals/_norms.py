@@ -15,7 +15,9 @@ class FieldNorm(Functional):
 
     separable = False
 
-    def __init__(self, weight: Tensor, ndim: int, isotropic: bool = True, threshold: float = 0.0) -> None:
+    def __init__(
+        self, weight: Tensor, ndim: int, isotropic: bool = True, threshold: float = 0.0
+    ) -> None:
         self.weight = weight.reshape(weight.shape + (1,) * (ndim + 1)) if weight.ndim else weight
         self.axis, self.isotropic, self.threshold = -1 - ndim, isotropic, threshold
 
@@ -45,7 +47,11 @@ class FieldNorm(Functional):
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
         size = self.length(y)
-        terms = quotient(size.square() * self.threshold / 2, self.weight) if self.threshold else size.new_zeros(())
+        terms = (
+            quotient(size.square() * self.threshold / 2, self.weight)
+            if self.threshold
+            else size.new_zeros(())
+        )
         return barrier(within(size, self.weight), terms)
 
     def prox_conjugate(self, y: Tensor, step: Step) -> Tensor:

@@ -15,10 +15,14 @@ class Poisson(Fit):
     A ray that is masked, or whose factor is zero, has no influence.
     """
 
-    def __init__(self, counts: Any, background: Any = 0.0, factors: Any = 1.0, mask: Any = None) -> None:
+    def __init__(
+        self, counts: Any, background: Any = 0.0, factors: Any = 1.0, mask: Any = None
+    ) -> None:
         super().__init__(counts, non_negative_parameter("factors", factors), mask)
         non_negative_parameter("counts", self.data)
-        self.background = self._check_shape("background", non_negative_parameter("background", background))
+        self.background = self._check_shape(
+            "background", non_negative_parameter("background", background)
+        )
 
     def terms(self, v: Tensor) -> Tensor:
         mean, counts = self.weights * v + self.background, self.data

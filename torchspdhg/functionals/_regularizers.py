@@ -46,7 +46,9 @@ class HuberTV(Regularizer):
         self.threshold = positive("threshold", threshold)
 
     def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
-        return [(FieldNorm(self.weight, len(image_shape), True, self.threshold), Gradient(image_shape))]
+        return [
+            (FieldNorm(self.weight, len(image_shape), True, self.threshold), Gradient(image_shape))
+        ]
 
 
 class DirectionalTV(Regularizer):
@@ -56,18 +58,24 @@ class DirectionalTV(Regularizer):
     `edge` times the guide's largest gradient.
     """
 
-    def __init__(self, weight: Any, guide: Any, edge: float = 0.01, strength: float = 0.995) -> None:
+    def __init__(
+        self, weight: Any, guide: Any, edge: float = 0.01, strength: float = 0.995
+    ) -> None:
         super().__init__(weight)
         guide = require_finite("guide", as_tensor("guide", guide)).detach()
         if non_negative("strength", strength) > 1:
             raise InputError(f"strength must be at most 1, not {strength}")
         slope = Gradient(tuple(guide.shape))(guide)
         size = torch.linalg.vector_norm(slope, dim=0)
-        self._field = strength * quotient(slope, torch.hypot(size, positive("edge", edge) * size.max()))
+        self._field = strength * quotient(
+            slope, torch.hypot(size, positive("edge", edge) * size.max())
+        )
 
     def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
         if self._field.shape[1:] != image_shape:
-            raise InputError(f"guide has shape {tuple(self._field.shape[1:])}, but the image {image_shape}")
+            raise InputError(
+                f"guide has shape {tuple(self._field.shape[1:])}, but the image {image_shape}"
+            )
         return [(FieldNorm(self.weight, len(image_shape)), DirectionalGradient(self._field))]
 
 

@@ -56,7 +56,9 @@ class TVProx(Functional):
         rate = 1 / (4 * self.ndim * torch.as_tensor(step, dtype=v.dtype, device=v.device))
         rate = rate.unsqueeze(self.norm.axis) if rate.ndim else rate
         shape = (*v.shape[: -self.ndim], *gradient.range_shape)
-        dual = self.dual if self.dual is not None and self.dual.shape == shape else v.new_zeros(shape)
+        dual = (
+            self.dual if self.dual is not None and self.dual.shape == shape else v.new_zeros(shape)
+        )
         ahead = dual
         for count in range(self.iterations):
             x = self.constraint.prox(v - step * gradient.T(ahead), step)

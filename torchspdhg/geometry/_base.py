@@ -79,7 +79,9 @@ class Geometry(ABC):
 
     def __getitem__(self, views: Any) -> Self:
         per_view = getattr(self, self._per_view)
-        return self.replace(**{self._per_view: per_view[np.atleast_1d(np.arange(len(self))[views])]})
+        return self.replace(
+            **{self._per_view: per_view[np.atleast_1d(np.arange(len(self))[views])]}
+        )
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Geometry) or type(other) is not type(self):

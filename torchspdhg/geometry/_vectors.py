@@ -70,4 +70,6 @@ class VectorGeometry(Geometry):
             middle = middle + (kept.start + (binned_count(kept) * kept.step - size) / 2) * step
         steps = [step * kept.step for step, kept in zip(steps, ranges, strict=True)]
         detector_shape = tuple(binned_count(kept) for kept in ranges[::-1])
-        return self.replace(vectors=np.hstack([beam, middle, *steps]), detector_shape=detector_shape)
+        return self.replace(
+            vectors=np.hstack([beam, middle, *steps]), detector_shape=detector_shape
+        )

@@ -34,7 +34,9 @@ def in_radians(values: Any, unit: str | None, notes: list[str]) -> np.ndarray:
     angles = frozen_floats("the angles", values).reshape(-1)
     if unit is None and len(angles):
         unit = "radians" if np.ptp(angles) <= 2.02 * math.pi else "degrees"
-        notes.append(f"guessed that the angles, {angles.min():g} to {angles.max():g}, are {unit} (--angle-unit)")
+        notes.append(
+            f"guessed that the angles, {angles.min():g} to {angles.max():g}, are {unit} (--angle-unit)"
+        )
     return angles if unit == "radians" else np.deg2rad(angles)
 
 
@@ -69,17 +71,25 @@ def parse_list(content: str, name: str, views: int) -> tuple[list[float], str | 
     if len(lines) == views + 1 and lines[0][1] == str(views):
         del lines[0]  # a count of the lines that follow
     header = heading[-1] if heading else ""
-    separators = r"[\s;:]+" if _has_decimal_commas([line for _, line in lines], header, name, views) else r"[\s;:,]+"
+    separators = (
+        r"[\s;:]+"
+        if _has_decimal_commas([line for _, line in lines], header, name, views)
+        else r"[\s;:,]+"
+    )
     table = []
     for number, line in lines:
         fields = [field.rstrip(",") for field in re.split(separators, line)]
         if not all(_FIELD.fullmatch(field) for field in fields):
             raise InputError(f"{name}, line {number}: {line[:40]!r} is not made of numbers")
         if table and len(fields) != len(table[0]):
-            raise InputError(f"{name}, line {number}: {len(fields)} columns, where earlier lines have {len(table[0])}")
+            raise InputError(
+                f"{name}, line {number}: {len(fields)} columns, where earlier lines have {len(table[0])}"
+            )
         table.append([float(field.replace(",", ".")) for field in fields])
     unit = "degrees" if "°" in content else unit_named(" ".join(heading))
-    return table[0] if len(table) == 1 and views > 1 else _angle_column(np.array(table), header, name), unit
+    return table[0] if len(table) == 1 and views > 1 else _angle_column(
+        np.array(table), header, name
+    ), unit
 
 
 def _counts_up(column: Any) -> bool:
@@ -100,20 +110,30 @@ def _has_decimal_commas(lines: list[str], header: str, name: str, views: int) ->
     seconds = [pair[2] for pair in pairs if pair]
     if "," in header.strip(","):
         return False
-    if not indexed or len(set(seconds)) == 1 or any(re.match(r"0[0-9]", second) for second in seconds):
+    if (
+        not indexed
+        or len(set(seconds)) == 1
+        or any(re.match(r"0[0-9]", second) for second in seconds)
+    ):
         return True
     steps = np.diff([int(second) for second in seconds])
     if len(lines) > 3 and len(set(map(len, seconds))) > 1 and (np.abs(steps - steps[0]) <= 1).all():
         return False
-    raise InputError(f"{name}: a line such as {lines[-1]!r} could be a decimal or an index and an angle; use decimal points")
+    raise InputError(
+        f"{name}: a line such as {lines[-1]!r} could be a decimal or an index and an angle; use decimal points"
+    )
 
 
 def _angle_column(table: np.ndarray, header: str, name: str) -> list[float]:
     others = [column for column in table.T if not _counts_up(column)]
-    titles = re.split(r"\s*[,;\t]\s*" if re.search(r"[,;\t]", header) else r"\s+(?![(\[])", header.lower())
+    titles = re.split(
+        r"\s*[,;\t]\s*" if re.search(r"[,;\t]", header) else r"\s+(?![(\[])", header.lower()
+    )
     titled = [at for at, title in enumerate(titles) if re.search(r"angle|theta|tilt", title)]
     if len(titles) == table.shape[1] and len(titled) == 1:
         return table[:, titled[0]].tolist()
     if len(others) > 1 or table.shape[1] > 2:
-        raise InputError(f"{name} has {table.shape[1]} columns; keep only the angles, or head their column 'angle'")
+        raise InputError(
+            f"{name} has {table.shape[1]} columns; keep only the angles, or head their column 'angle'"
+        )
     return (others[0] if others else table[:, -1]).tolist()

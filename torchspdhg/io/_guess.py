@@ -20,9 +20,13 @@ def guess_axes(array: Any, views: int | None, notes: list[str]) -> tuple[str, ..
     orders = [("views", "bins"), ("bins", "views")]
     orders = orders if len(shape) == 2 else [("views", "rows", "bins"), ("rows", "views", "bins")]
     Stack(array, orders[0])  # checks the type and the limits
-    fitting = [axis for axis in (0, 1) if shape[axis] == views or (views is None and shape[axis] > 1)]
+    fitting = [
+        axis for axis in (0, 1) if shape[axis] == views or (views is None and shape[axis] > 1)
+    ]
     if views is not None and not fitting:
-        raise InputError(f"there are {views} angles, but the array has shape {shape}; check --angles and --axes")
+        raise InputError(
+            f"there are {views} angles, but the array has shape {shape}; check --angles and --axes"
+        )
     if len(fitting) != 1:
         fitting = [_views_axis(array)]
     order = orders[fitting[0]]
@@ -37,11 +41,16 @@ def _views_axis(array: Any) -> int:
         scores = [(_unevenness(sample.mean(1), 0), _unevenness(sample.mean(0), 0))]
     else:
         steps = [max(1, size // 12) for size in array.shape[:2]]
-        sample = np.nan_to_num(np.asarray(array[:: steps[0], :: steps[1]], float), nan=0, posinf=0, neginf=0)
+        sample = np.nan_to_num(
+            np.asarray(array[:: steps[0], :: steps[1]], float), nan=0, posinf=0, neginf=0
+        )
         mass = sample.mean(2)
         shapes = sample / np.where(mass == 0, 1, mass)[..., None]
         # Slices of equal mass still look alike, where views from different sides do not.
-        scores = [(_unevenness(mass, 0) + 0.003, _unevenness(mass, 1) + 0.003), (_unevenness(shapes, 1), _unevenness(shapes, 0))]
+        scores = [
+            (_unevenness(mass, 0) + 0.003, _unevenness(mass, 1) + 0.003),
+            (_unevenness(shapes, 1), _unevenness(shapes, 0)),
+        ]
     if np.ptp(sample) == 0:
         return 0
     for first, second in scores:
@@ -55,16 +64,28 @@ def air_level(plane: np.ndarray) -> float:
     width = max(1, plane.shape[1] // 32)
     edges = [np.nanmedian(edge, 1) for edge in (plane[:, :width], plane[:, -width:])]
     middle = np.nanmean(plane)
-    return float(np.nanmedian(max(edges, key=lambda edge: abs(np.nanmedian(edge) - middle) - 3 * np.nanstd(edge))))
+    return float(
+        np.nanmedian(
+            max(edges, key=lambda edge: abs(np.nanmedian(edge) - middle) - 3 * np.nanstd(edge))
+        )
+    )
 
 
 def guess_values(plane: np.ndarray, notes: list[str]) -> str:
     """Counts are brightest at the edges, and line integrals darkest."""
-    plane = np.where(np.isfinite(plane), plane, np.nanmedian(plane[np.isfinite(plane)]) if np.isfinite(plane).any() else 0)
-    contrast = (air_level(plane) - plane.mean(dtype=float)) / max(plane.std(dtype=float), np.finfo(float).tiny)
+    plane = np.where(
+        np.isfinite(plane),
+        plane,
+        np.nanmedian(plane[np.isfinite(plane)]) if np.isfinite(plane).any() else 0,
+    )
+    contrast = (air_level(plane) - plane.mean(dtype=float)) / max(
+        plane.std(dtype=float), np.finfo(float).tiny
+    )
     near_zero = abs(air_level(plane)) <= 0.1 * np.abs(plane).max()
     if abs(contrast) < 0.25 and not near_zero:
-        raise InputError("cannot tell whether the values are counts or line integrals; pass --values")
+        raise InputError(
+            "cannot tell whether the values are counts or line integrals; pass --values"
+        )
     kind = "counts" if contrast > 0 and not near_zero else "line-integrals"
     notes.append(f"guessed that the values are {kind} (--values)")
     return kind

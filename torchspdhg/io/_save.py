@@ -43,8 +43,14 @@ def write_volume(path: Path, volume: Volume, overwrite: bool) -> None:
     """Write atomically. Only HDF5 keeps the history and the geometry's angles."""
     writer = WRITERS[suffix_of(path)]
     check_output(path, overwrite, np.dtype(volume.dtype).itemsize * math.prod(volume.shape))
-    exact = {name: volume.report[name] for name in ("objective", "gap", "history") if name in volume.report}
-    report = plain({name: value for name, value in volume.report.items() if name != "history"}) | {"release": VERSION}
+    exact = {
+        name: volume.report[name]
+        for name in ("objective", "gap", "history")
+        if name in volume.report
+    }
+    report = plain({name: value for name, value in volume.report.items() if name != "history"}) | {
+        "release": VERSION
+    }
     if writer is WRITERS[".h5"]:
         report |= exact
     else:
@@ -64,9 +70,17 @@ def save(result: Result, path: Any, *, overwrite: bool = False) -> None:
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
     image = np.atleast_2d(as_array(result.image))
     report = {name: getattr(result, name) for name in (*_SCALARS, "history")}
-    report |= {"objective": as_array(result.objective), "gap": as_array(result.gap), "shape": tuple(result.image.shape)}
+    report |= {
+        "objective": as_array(result.objective),
+        "gap": as_array(result.gap),
+        "shape": tuple(result.image.shape),
+    }
     slices = iter(image.reshape(-1, *image.shape[-2:]))
-    write_volume(as_path(path), Volume(image.shape, slices, result.voxel_size, result.unit, report, image.dtype.str), overwrite)
+    write_volume(
+        as_path(path),
+        Volume(image.shape, slices, result.voxel_size, result.unit, report, image.dtype.str),
+        overwrite,
+    )
 
 
 def load_result(path: Any) -> Result:

@@ -19,11 +19,15 @@ class Stack:
     `frames` picks some of the array's views, such as the flats of an NXtomo file.
     """
 
-    def __init__(self, array: Any, axes: tuple[str, ...] = STANDARD_AXES, frames: np.ndarray | None = None) -> None:
+    def __init__(
+        self, array: Any, axes: tuple[str, ...] = STANDARD_AXES, frames: np.ndarray | None = None
+    ) -> None:
         if np.dtype(array.dtype).kind not in "iuf":
             raise InputError(f"the array holds {array.dtype}, not real numbers")
         if len(axes) != len(array.shape):
-            raise InputError(f"an array of shape {tuple(array.shape)} does not have the axes {','.join(axes)} (--axes)")
+            raise InputError(
+                f"an array of shape {tuple(array.shape)} does not have the axes {','.join(axes)} (--axes)"
+            )
         sizes = dict(zip(axes, array.shape, strict=True))
         views, rows, bins = (sizes.get(axis, 1) for axis in STANDARD_AXES)
         if not (0 < views <= MAX_VIEWS and 0 < rows <= MAX_SIDE and 0 < bins <= MAX_SIDE):
@@ -39,8 +43,15 @@ class Stack:
         """Some rows of every `view_step`-th frame, as float32."""
         frames = self.frames[::view_step]
         shape = len(frames), len(rows), self.shape[2]
-        require_memory(16 * int(np.prod(shape, dtype=object)), f"reading {shape[1]} rows", "read fewer with --rows, or use the batch command")
-        out, order = np.empty(shape, np.float32), [self.axes.index(axis) for axis in STANDARD_AXES if axis in self.axes]
+        require_memory(
+            16 * int(np.prod(shape, dtype=object)),
+            f"reading {shape[1]} rows",
+            "read fewer with --rows, or use the batch command",
+        )
+        out, order = (
+            np.empty(shape, np.float32),
+            [self.axes.index(axis) for axis in STANDARD_AXES if axis in self.axes],
+        )
         runs = np.split(np.arange(len(frames)), np.flatnonzero(np.diff(frames) != view_step) + 1)
         for run in runs:
             views = slice(int(frames[run[0]]), int(frames[run[-1]]) + 1, view_step)

@@ -27,11 +27,15 @@ def read_toml(path: Path) -> dict[str, Any]:
         ) from None
     version = table.pop("version", VERSION)
     if type(version) is not int or version != VERSION:
-        raise InputError(f"{path} has version {version!r}, but this release reads version {VERSION}")
+        raise InputError(
+            f"{path} has version {version!r}, but this release reads version {VERSION}"
+        )
     return table
 
 
-def options_of(table: Mapping[str, Any], path: Path, known: Mapping[str, _options.Option]) -> dict[str, Any]:
+def options_of(
+    table: Mapping[str, Any], path: Path, known: Mapping[str, _options.Option]
+) -> dict[str, Any]:
     """A table's options, with angle lists in radians and paths taken from the file's folder."""
     try:
         options = _options.parsed(table, {name: known[name] for name in known if name != "config"})

@@ -41,15 +41,30 @@ def _write_tiff(path: Path, volume: Volume) -> None:
     unit = volume.unit if 1e-3 < volume.voxel_size < 1e4 or not volume.unit else fitting
     size = volume.voxel_in(unit) if unit else volume.voxel_size
     shape = volume.shape if len(volume.shape) <= 4 else volume.stacked_shape
-    metadata = {"axes": "TZYX"[-len(shape) :], "spacing": size, "unit": unit or "pixel", "Info": json.dumps(volume.report)}
+    metadata = {
+        "axes": "TZYX"[-len(shape) :],
+        "spacing": size,
+        "unit": unit or "pixel",
+        "Info": json.dumps(volume.report),
+    }
     slices = (plane.astype(np.float32) for plane in volume.slices)
     resolution = (float(np.clip(1 / size, 1e-9, 1e9)),) * 2
-    tifffile.imwrite(path, slices, shape=shape, dtype="float32", imagej=True, resolution=resolution, metadata=metadata)  # type: ignore[arg-type]
+    tifffile.imwrite(
+        path,
+        slices,
+        shape=shape,
+        dtype="float32",
+        imagej=True,
+        resolution=resolution,
+        metadata=metadata,
+    )  # type: ignore[arg-type]
 
 
 def _write_npy(path: Path, volume: Volume) -> None:
     with path.open("wb") as file:
-        np.lib.format.write_array_header_1_0(file, {"descr": volume.dtype, "fortran_order": False, "shape": volume.shape})
+        np.lib.format.write_array_header_1_0(
+            file, {"descr": volume.dtype, "fortran_order": False, "shape": volume.shape}
+        )
         file.writelines(plane.astype(volume.dtype).tobytes() for plane in volume.slices)
 
 
@@ -57,7 +72,11 @@ def _write_nifti(path: Path, volume: Volume) -> None:
     import nibabel
 
     unit = "um" if volume.unit in ("um", "nm") else "mm"
-    header, size, sides = nibabel.Nifti1Header(), volume.voxel_in(unit), np.array(volume.stacked_shape[::-1])
+    header, size, sides = (
+        nibabel.Nifti1Header(),
+        volume.voxel_in(unit),
+        np.array(volume.stacked_shape[::-1]),
+    )
     header.set_data_shape(sides[: min(len(volume.shape), 3)])
     header.set_data_dtype(np.float32)
     affine = np.diag([size, -size, size, 1.0])  # y falls as the row rises
@@ -92,14 +111,28 @@ def _write_zarr(path: Path, volume: Volume) -> None:
     import zarr
 
     shape = volume.shape if len(volume.shape) == 2 else volume.stacked_shape
-    units = {"m": "meter", "cm": "centimeter", "mm": "millimeter", "um": "micrometer", "nm": "nanometer"}
+    units = {
+        "m": "meter",
+        "cm": "centimeter",
+        "mm": "millimeter",
+        "um": "micrometer",
+        "nm": "nanometer",
+    }
     names = list("zyx"[-len(shape) :])
-    axes = [{"name": name, "type": "space"} | ({"unit": units[volume.unit]} if volume.unit else {}) for name in names]
-    level = {"path": "0", "coordinateTransformations": [{"type": "scale", "scale": [volume.voxel_size] * len(shape)}]}
+    axes = [
+        {"name": name, "type": "space"} | ({"unit": units[volume.unit]} if volume.unit else {})
+        for name in names
+    ]
+    level = {
+        "path": "0",
+        "coordinateTransformations": [{"type": "scale", "scale": [volume.voxel_size] * len(shape)}],
+    }
     ome: Any = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}
     group = zarr.create_group(str(path), attributes={"ome": ome, "torchspdhg": volume.report})
     chunks = (1, min(shape[-2], 1024), min(shape[-1], 1024))[-len(shape) :]
-    array = group.create_array("0", shape=shape, chunks=chunks, dtype="float32", dimension_names=names)
+    array = group.create_array(
+        "0", shape=shape, chunks=chunks, dtype="float32", dimension_names=names
+    )
     for index, plane in enumerate(volume.slices):
         array[index if len(shape) == 3 else ...] = plane
 
@@ -124,7 +157,9 @@ def _write_hdf5(path: Path, volume: Volume) -> None:
         for name in ("objective", "gap"):
             file[name] = np.array(report.pop(name), np.float64)
         for number, (name, values) in enumerate(report.pop("history", {}).items()):
-            file.create_dataset(f"history/{name.replace('/', '|')}", data=np.array(values)).attrs.update(name=name, order=number)
+            file.create_dataset(
+                f"history/{name.replace('/', '|')}", data=np.array(values)
+            ).attrs.update(name=name, order=number)
         file["report"] = json.dumps(report)
 
 

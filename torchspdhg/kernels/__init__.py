@@ -31,9 +31,9 @@ def choose_backend(backend: str, device: torch.device) -> str:
 def make_projector(rays: Rays, backend: str, device: torch.device, dtype: torch.dtype) -> Projector:
     """The fastest projector pair of a chosen back end."""
     if backend == "triton":
-        from torchspdhg.kernels.gpu.projectors import triton_projector
+        from torchspdhg.kernels.gpu.projectors import TritonProjector
 
-        return triton_projector(rays, device, dtype)
+        return TritonProjector(rays, device, dtype)
     if backend == "torch":
         return ReferenceProjector(rays, device)
     from torchspdhg.kernels.cpu import _compile, general, parallel
@@ -43,7 +43,9 @@ def make_projector(rays: Rays, backend: str, device: torch.device, dtype: torch.
     return general.GeneralProjector(rays, _compile.vector_lanes())
 
 
-def step_kernels(backend: str, like: torch.Tensor, items: int, shape: tuple[int, ...]) -> StepKernels:
+def step_kernels(
+    backend: str, like: torch.Tensor, items: int, shape: tuple[int, ...]
+) -> StepKernels:
     """The fused updates of the "numba" or "triton" back end, for `items` images of `shape`."""
     if backend == "triton":
         from torchspdhg.kernels.gpu.steps import TritonSteps

@@ -22,7 +22,14 @@ class StepKernels(ABC):
 
     @abstractmethod
     def fit(
-        self, projection: Tensor, y: Tensor, data: Tensor, weights: Tensor, sigma: Tensor, basis: Tensor, coupling: Tensor
+        self,
+        projection: Tensor,
+        y: Tensor,
+        data: Tensor,
+        weights: Tensor,
+        sigma: Tensor,
+        basis: Tensor,
+        coupling: Tensor,
     ) -> None:
         """Take the dual step of least squares in place; `projection` becomes the change of `y`.
 
@@ -32,7 +39,15 @@ class StepKernels(ABC):
 
     @abstractmethod
     def tv(
-        self, x: Tensor, dual: Tensor, z: Tensor, change: Tensor, table: Tensor, reach: float, isotropic: bool, more: bool
+        self,
+        x: Tensor,
+        dual: Tensor,
+        z: Tensor,
+        change: Tensor,
+        table: Tensor,
+        reach: float,
+        isotropic: bool,
+        more: bool,
     ) -> tuple[Tensor, Tensor]:
         """Take the TV dual step, and add its change and `change` to `z`.
 

@@ -24,21 +24,40 @@ class _Dense:
     def __init__(self, solver: SPDHG, wanted_by: str) -> None:
         require_plain_steps(solver, wanted_by)
         self.problem = problem = solver.problem
-        size, self.sizes = math.prod(problem.shape), [math.prod(b.A.range_shape) for b in problem.blocks]
-        if problem.batch_shape or any(solver._sizes.ramps) or size + sum(self.sizes) > _MOST_VARIABLES:
-            raise InputError(f"{wanted_by} needs one problem of at most {_MOST_VARIABLES} variables and no ramp filter")
+        size, self.sizes = (
+            math.prod(problem.shape),
+            [math.prod(b.A.range_shape) for b in problem.blocks],
+        )
+        if (
+            problem.batch_shape
+            or any(solver._sizes.ramps)
+            or size + sum(self.sizes) > _MOST_VARIABLES
+        ):
+            raise InputError(
+                f"{wanted_by} needs one problem of at most {_MOST_VARIABLES} variables and no ramp filter"
+            )
         units = torch.eye(size).to(solver.x).reshape(size, *problem.shape)
-        self.A = np.vstack([as_array(block.A(units)).reshape(size, -1).T for block in problem.blocks]).astype(float)
+        self.A = np.vstack(
+            [as_array(block.A(units)).reshape(size, -1).T for block in problem.blocks]
+        ).astype(float)
         self.tau = as_array(solver.tau.expand(problem.shape)).reshape(-1).astype(float)
-        self.sigma, self.p = self.rows(solver.sigma), self.rows(problem._by_block(solver.probabilities))
+        self.sigma, self.p = (
+            self.rows(solver.sigma),
+            self.rows(problem._by_block(solver.probabilities)),
+        )
         self.block = self.rows(problem._by_block(np.arange(problem._count)))
         self.scaled = np.sqrt(self.sigma)[:, None] * self.A * np.sqrt(self.tau)
         parts = (self.block == number for number in range(problem._count))
-        self.gamma = max(float(np.linalg.norm(self.scaled[part] / np.sqrt(self.p[part])[:, None], 2)) for part in parts)
+        self.gamma = max(
+            float(np.linalg.norm(self.scaled[part] / np.sqrt(self.p[part])[:, None], 2))
+            for part in parts
+        )
 
     def rows(self, per_block: Any) -> np.ndarray:
         pairs = zip(per_block, self.problem.blocks, strict=True)
-        return np.concatenate([np.broadcast_to(as_array(v), b.A.range_shape).reshape(-1) for v, b in pairs]).astype(float)
+        return np.concatenate(
+            [np.broadcast_to(as_array(v), b.A.range_shape).reshape(-1) for v, b in pairs]
+        ).astype(float)
 
 
 @dataclass(frozen=True)
@@ -55,20 +74,28 @@ class ErgodicBounds:
     feasibility: float | None
 
 
-def ergodic_bounds(solver: SPDHG, x: Any, y: Any, primal_radius: float, dual_radius: float) -> ErgodicBounds:
+def ergodic_bounds(
+    solver: SPDHG, x: Any, y: Any, primal_radius: float, dual_radius: float
+) -> ErgodicBounds:
     """The `O(1/K)` constants for a solver that has not yet stepped, and a saddle point `(x, y)`."""
     if solver._state.steps:
         raise InputError("the bounds depend on the start, so ask before the first step")
     dense, blocks = _Dense(solver, "ergodic_bounds"), solver.problem.blocks
     best, best_duals = saddle_point(solver, x, y)
-    start, optimum, dual = as_array(solver.x).reshape(-1), as_array(best).reshape(-1), dense.rows(best_duals)
+    start, optimum, dual = (
+        as_array(solver.x).reshape(-1),
+        as_array(best).reshape(-1),
+        dense.rows(best_duals),
+    )
     tau, p, metric, gamma = dense.tau, dense.p, 1 / (dense.sigma * dense.p), dense.gamma
     c1 = np.linalg.norm(dense.scaled / np.sqrt(p)[:, None], 2)
     c = np.linalg.norm(dense.scaled * ((1 / p - 1) * np.sqrt(p))[:, None], 2)
     primal_distance, dual_distance = ((start - optimum) ** 2 / tau).sum(), (dual**2 * metric).sum()
     chances = solver.problem._by_block(solver.probabilities)
     conjugates = sum(
-        float(((block.f.conjugate_terms(0 * v) - block.f.conjugate_terms(v)) * (1 / chance - 1)).sum())
+        float(
+            ((block.f.conjugate_terms(0 * v) - block.f.conjugate_terms(v)) * (1 / chance - 1)).sum()
+        )
         for block, v, chance in zip(blocks, best_duals, chances, strict=True)
     )
     shared = (
@@ -78,15 +105,35 @@ def ergodic_bounds(solver: SPDHG, x: Any, y: Any, primal_radius: float, dual_rad
         + np.linalg.norm(dense.scaled, 2) ** 2 / (2 * c1 * p.min()) * (optimum**2 / tau).sum()
     )
     farthest = ((np.abs(start) + positive("primal_radius", primal_radius)) ** 2 / tau).sum()
-    gap = float(shared + (1 + 2 * c) / 2 * farthest + positive("dual_radius", dual_radius) ** 2 * metric.sum())
+    gap = float(
+        shared
+        + (1 + 2 * c) / 2 * farthest
+        + positive("dual_radius", dual_radius) ** 2 * metric.sum()
+    )
     near = shared + (1 + 2 * gamma) / 2 * primal_distance
     if all(isinstance(block.f, Equality) for block in blocks):
         # The theorem prints ‖x* − x⁰‖ here, but its proof has the square.
-        feasibility = (math.sqrt(dual_distance) + math.sqrt(dual_distance + 4 * shared + 6 * primal_distance)) / 2
-        return ErgodicBounds(gap, float(near + dual_distance / 2 + math.sqrt(dual_distance) * feasibility), feasibility)
+        feasibility = (
+            math.sqrt(dual_distance) + math.sqrt(dual_distance + 4 * shared + 6 * primal_distance)
+        ) / 2
+        return ErgodicBounds(
+            gap,
+            float(near + dual_distance / 2 + math.sqrt(dual_distance) * feasibility),
+            feasibility,
+        )
     if all(isinstance(block.f, L1 | Hinge | Huber) for block in blocks):
-        ends = [dense.rows([b.f.nearest_dual(torch.full_like(v, side * 1e30)) for b, v in zip(blocks, best_duals, strict=True)]) for side in (-1, 1)]
-        return ErgodicBounds(gap, float(near + 2 / p.min() * (np.abs(ends).max(0) ** 2 / dense.sigma).sum()), None)
+        ends = [
+            dense.rows(
+                [
+                    b.f.nearest_dual(torch.full_like(v, side * 1e30))
+                    for b, v in zip(blocks, best_duals, strict=True)
+                ]
+            )
+            for side in (-1, 1)
+        ]
+        return ErgodicBounds(
+            gap, float(near + 2 / p.min() * (np.abs(ends).max(0) ** 2 / dense.sigma).sum()), None
+        )
     return ErgodicBounds(gap, None, None)
 
 
@@ -101,16 +148,32 @@ def predicted_rate(solver: SPDHG, eta: float | None = None) -> float:
     if eta is None:
         values = np.linalg.svd(_kkt_matrix(solver, dense), compute_uv=False)
         eta = 1 / values[values > 1e-12 * values[0]].min()
-    factors = (np.where(dense.block == number, 1 / dense.p, -1) for number in range(solver.problem._count))
-    step = max(np.linalg.norm(np.block([[np.eye(columns), scaled.T * f], [scaled, np.eye(rows)]]), 2) for f in factors)
-    return float((1 - dense.gamma) * dense.p.min() / (2 * (2 + 2 * (positive("eta", eta) * step) ** 2)))
+    factors = (
+        np.where(dense.block == number, 1 / dense.p, -1) for number in range(solver.problem._count)
+    )
+    step = max(
+        np.linalg.norm(np.block([[np.eye(columns), scaled.T * f], [scaled, np.eye(rows)]]), 2)
+        for f in factors
+    )
+    return float(
+        (1 - dense.gamma) * dense.p.min() / (2 * (2 + 2 * (positive("eta", eta) * step) ** 2))
+    )
 
 
 def _kkt_matrix(solver: SPDHG, dense: _Dense) -> np.ndarray:
     g, fits = solver.problem.g, [block.f for block in solver.problem.blocks]
     free = isinstance(g, Box) and g.lower.isinf().all() and g.upper.isinf().all()
-    if not (free or isinstance(g, LeastSquares)) or not all(isinstance(f, LeastSquares | Equality) and f.weights.all() for f in fits):
-        raise InputError("only for least squares or equalities with an L2 or no g can eta be computed; pass it")
+    if not (free or isinstance(g, LeastSquares)) or not all(
+        isinstance(f, LeastSquares | Equality) and f.weights.all() for f in fits
+    ):
+        raise InputError(
+            "only for least squares or equalities with an L2 or no g can eta be computed; pass it"
+        )
     primal = np.broadcast_to(as_array(getattr(g, "weights", 0.0)), solver.problem.shape).reshape(-1)
     dual = dense.rows([1 / f.weights if isinstance(f, LeastSquares) else 0.0 for f in fits])
-    return np.block([[np.diag(primal * dense.tau), dense.scaled.T], [-dense.scaled, np.diag(dual * dense.sigma)]])
+    return np.block(
+        [
+            [np.diag(primal * dense.tau), dense.scaled.T],
+            [-dense.scaled, np.diag(dual * dense.sigma)],
+        ]
+    )

@@ -50,15 +50,25 @@ class Gap(Monitor):
             return super().due(solver)
         aiming = self._polishes and self.tol > 0
         # Routine checks thin out as the run goes on, the sooner if polishing needs the budget.
-        routine = epoch % (_INTERVAL << (epoch // (32 if aiming else 160)).bit_length()) == 0 and not (aiming and epoch == 24)
-        return routine or (aiming and epoch % 4 == 0 and self._affordable(solver) and self._promising(solver))
+        routine = epoch % (
+            _INTERVAL << (epoch // (32 if aiming else 160)).bit_length()
+        ) == 0 and not (aiming and epoch == 24)
+        return routine or (
+            aiming and epoch % 4 == 0 and self._affordable(solver) and self._promising(solver)
+        )
 
     def _affordable(self, solver: SPDHG) -> bool:
-        return bool(self.memory["spent"] + _CHECK_COST + ROUNDS * _ROUND_COST <= _BUDGET * solver.epoch)
+        return bool(
+            self.memory["spent"] + _CHECK_COST + ROUNDS * _ROUND_COST <= _BUDGET * solver.epoch
+        )
 
     def _promising(self, solver: SPDHG) -> bool:
         """Whether polishing may reach `tol`, judged without a projection from the solver's own `z`."""
-        if "objective" not in self.memory or not self._repair.lifts or solver._g is not self._terms.g:
+        if (
+            "objective" not in self.memory
+            or not self._repair.lifts
+            or solver._g is not self._terms.g
+        ):
             return True
         plain = self._lift_cost(solver, solver._state.z) / self.memory["objective"]
         return not (plain > self.tol * float(self.memory["gain"])).any()
@@ -78,7 +88,9 @@ class Gap(Monitor):
 
         def gap_of(bound: Tensor) -> Tensor:
             excess = (objective - bound + rounding).clamp(min=0)
-            return torch.where(excess == 0, 0, excess / objective.abs()).nan_to_num(math.inf, math.inf)
+            return torch.where(excess == 0, 0, excess / objective.abs()).nan_to_num(
+                math.inf, math.inf
+            )
 
         bound = self._repair.lower_bound(duals, terms.adjoint(duals))
         plain = gap_of(bound)
@@ -91,7 +103,9 @@ class Gap(Monitor):
             if self._thrifty and not solver._last_check:
                 slack = 0.6 * self.tol * objective
             polished = self._polished_bound(solver, slack.nan_to_num(0, 0), penalty, objective)
-            self.memory["gain"] = (plain.max() / gap_of(polished).max()).nan_to_num(1).clamp(10, 200).cpu().float()
+            self.memory["gain"] = (
+                (plain.max() / gap_of(polished).max()).nan_to_num(1).clamp(10, 200).cpu().float()
+            )
             bound = torch.fmax(bound, polished)
         self.memory["bound"] = bound
         return {"objective": objective, "gap": gap_of(bound)}
@@ -115,14 +129,19 @@ class Gap(Monitor):
         wanted = solver._last_check or (self.tol > 0 and self._promising(solver))
         return not self._thrifty or (wanted and self._affordable(solver))
 
-    def _polished_bound(self, solver: SPDHG, slack: Tensor, penalty: Tensor, objective: Tensor) -> Tensor:
+    def _polished_bound(
+        self, solver: SPDHG, slack: Tensor, penalty: Tensor, objective: Tensor
+    ) -> Tensor:
         repair, polish = self._repair, Polish(solver, self._repair, slack, penalty)
         for done in range(ROUNDS + 1):
             if done:
                 polish.absorb_in_data()
             polish.absorb_in_tv()
             self.memory["spent"] += _ROUND_COST
-            if repair.lifts and (self._lift_cost(solver, polish.z) + slack <= 0.9 * self.tol * objective).all():
+            if (
+                repair.lifts
+                and (self._lift_cost(solver, polish.z) + slack <= 0.9 * self.tol * objective).all()
+            ):
                 break
         return repair.lower_bound(polish.duals, self._terms.adjoint(polish.duals, polish.z))
 
@@ -134,7 +153,14 @@ class Gap(Monitor):
             projection = block.A(x)
             nearest = block.f.nearest(projection)
             # Within a bounded dual set, a constraint acts as a penalty on its violation.
-            objective = objective + block.f.value(nearest, terms.batch_ndim) + reach * terms.sum((projection - nearest).abs())
+            objective = (
+                objective
+                + block.f.value(nearest, terms.batch_ndim)
+                + reach * terms.sum((projection - nearest).abs())
+            )
         response = terms.primal_response(-terms.adjoint(duals), 2 * terms.max(x.abs()))
         gap = (objective + terms.conjugates(duals) + response).abs()
-        return {"objective": objective, "restricted_gap": torch.where(objective == 0, gap, quotient(gap, objective.abs()))}
+        return {
+            "objective": objective,
+            "restricted_gap": torch.where(objective == 0, gap, quotient(gap, objective.abs())),
+        }

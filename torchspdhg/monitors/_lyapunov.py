@@ -15,8 +15,15 @@ from torchspdhg.solver._monitor import Readings
 def require_plain_steps(solver: SPDHG, wanted_by: str) -> None:
     """The paper's analysis is of one block a step, with constant steps and `θ = 1`."""
     sizes = solver._sizes
-    if not (solver._schedule.serial and solver._sampling.proven and type(sizes).__name__ == "StepSizes" and sizes.theta == 1):
-        raise InputError(f'{wanted_by} needs one random block a step and constant steps, such as sampling="uniform", steps="paper"')
+    if not (
+        solver._schedule.serial
+        and solver._sampling.proven
+        and type(sizes).__name__ == "StepSizes"
+        and sizes.theta == 1
+    ):
+        raise InputError(
+            f'{wanted_by} needs one random block a step and constant steps, such as sampling="uniform", steps="paper"'
+        )
 
 
 class Lyapunov(Monitor):
@@ -49,7 +56,11 @@ class Lyapunov(Monitor):
             last_change = _form(solver, best_x - x, y, y_before)
             return last_change + _form(solver, 0 * x, y, best_y)
 
-        return {"V": _form(solver, x - x_old, y_old, y_older), "V_k": v_k(x_old, y_old, y_older), "delta": v_k(x, y, y_old)}
+        return {
+            "V": _form(solver, x - x_old, y_old, y_older),
+            "V_k": v_k(x_old, y_old, y_older),
+            "delta": v_k(x, y, y_old),
+        }
 
 
 def _form(solver: SPDHG, x: Tensor, y: Sequence[Tensor], less: Sequence[Tensor]) -> Tensor:
@@ -59,5 +70,8 @@ def _form(solver: SPDHG, x: Tensor, y: Sequence[Tensor], less: Sequence[Tensor])
     total = item_sum(x**2 / solver.tau, ndim) / 2
     for number, (block, chance) in enumerate(zip(problem.blocks, chances, strict=True)):
         change = y[number] - less[number]
-        total = total + item_sum(solver._sizes.dual_energy(number, change, chance) / 2 + block.A(x) * change / chance, ndim)
+        total = total + item_sum(
+            solver._sizes.dual_energy(number, change, chance) / 2 + block.A(x) * change / chance,
+            ndim,
+        )
     return total

@@ -42,11 +42,19 @@ class Polish:
 
     def __init__(self, solver: SPDHG, repair: Repair, slack: Tensor, penalty: Tensor) -> None:
         self._terms = terms = repair.terms
-        self._solver, self._lower = solver, 0.0 if terms.g.nearest(solver.x.new_full((), -1.0)) > -1 else -math.inf
+        self._solver, self._lower = (
+            solver,
+            0.0 if terms.g.nearest(solver.x.new_full((), -1.0)) > -1 else -math.inf,
+        )
         shrink = (_SHRINK_SHARE * quotient(slack, penalty)).clamp(0, 0.1)
-        lift = quotient((1 - _SHRINK_SHARE) * slack, terms.dot(repair.coverage, solver.x)).clamp(0, 0.1) * (self._lower == 0)
+        lift = quotient((1 - _SHRINK_SHARE) * slack, terms.dot(repair.coverage, solver.x)).clamp(
+            0, 0.1
+        ) * (self._lower == 0)
         *data, field = terms.duals()
-        self.duals = [y * spread(1 - shrink - lift, y) + spread(lift, y) * repair.anchor(b) for b, y in zip(terms.data, data, strict=True)]
+        self.duals = [
+            y * spread(1 - shrink - lift, y) + spread(lift, y) * repair.anchor(b)
+            for b, y in zip(terms.data, data, strict=True)
+        ]
         self.duals.append(field.clone())
         self.z = terms.adjoint(self.duals)
 
@@ -60,7 +68,10 @@ class Polish:
         if backend == "torch":
             for _ in range(_SWEEPS):
                 change = block.A.T((new := norm.nearest_dual(field + block.A(push))) - field)
-                field, push = new, (_MOMENTUM * push - tau * (z.add_(change) + change)).clamp(min=self._lower)
+                field, push = (
+                    new,
+                    (_MOMENTUM * push - tau * (z.add_(change) + change)).clamp(min=self._lower),
+                )
         else:
             kernels = step_kernels(backend, z, math.prod(problem.batch_shape), problem.shape)
             table = per_item(problem, tau, 1.0, norm.weight, 1.0, self._lower, math.inf, _MOMENTUM)
@@ -81,7 +92,9 @@ class Polish:
             reached = reached + terms.dot(projection, changes[-1])
         step = quotient(terms.dot(violation, violation), reached) * peak.reshape(reached.shape)
         for number, (block, change) in enumerate(zip(terms.data, changes, strict=True)):
-            self.duals[number] = block.f.nearest_dual(self.duals[number].addcmul_(spread(step, change), change))
+            self.duals[number] = block.f.nearest_dual(
+                self.duals[number].addcmul_(spread(step, change), change)
+            )
         del changes
         terms.adjoint(self.duals, self.z)
 
@@ -90,5 +103,11 @@ class Polish:
         gains, bins = block.A._low_frequency_gains(), projection.shape[-1]
         if gains is None:
             return projection
-        ramp = torch.arange(bins + 1, device=projection.device).clamp(0.5, len(gains) * len(self._terms.data))
-        return torch.fft.irfft(torch.fft.rfft(projection, 2 * bins) * ramp).narrow(-1, 0, bins).contiguous()
+        ramp = torch.arange(bins + 1, device=projection.device).clamp(
+            0.5, len(gains) * len(self._terms.data)
+        )
+        return (
+            torch.fft.irfft(torch.fft.rfft(projection, 2 * bins) * ramp)
+            .narrow(-1, 0, bins)
+            .contiguous()
+        )

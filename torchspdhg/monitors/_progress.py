@@ -21,7 +21,10 @@ class _Relative(Monitor):
 
     def _reading(self, solver: SPDHG, image: Tensor, reference: Tensor) -> Readings:
         batch_ndim = len(solver.problem.batch_shape)
-        difference, size = item_norm(image - reference, batch_ndim), item_norm(reference.expand_as(image), batch_ndim)
+        difference, size = (
+            item_norm(image - reference, batch_ndim),
+            item_norm(reference.expand_as(image), batch_ndim),
+        )
         return {self.name: torch.where(difference == 0, 0, difference / size)}
 
     def satisfied(self, readings: Readings) -> bool | None:
@@ -65,7 +68,9 @@ class Distance(_Relative):
     def start(self, solver: SPDHG) -> None:
         image = solver.problem.image(solver.x)
         if self._reference.shape not in (image.shape, solver.problem.image_shape):
-            raise InputError(f"reference has shape {tuple(self._reference.shape)}, not {tuple(image.shape)}")
+            raise InputError(
+                f"reference has shape {tuple(self._reference.shape)}, not {tuple(image.shape)}"
+            )
         self._reference = self._reference.to(image)
 
     def measure(self, solver: SPDHG) -> Readings:

@@ -21,7 +21,9 @@ class Rate:
         """The further epochs to reach `target` at this rate; infinite if it does not fall."""
         if self.latest <= positive("target", target):
             return 0.0
-        return math.log(target / self.latest) / math.log(self.factor) if self.factor < 1 else math.inf
+        return (
+            math.log(target / self.latest) / math.log(self.factor) if self.factor < 1 else math.inf
+        )
 
 
 def fit_rate(history: Mapping[str, np.ndarray], name: str = "gap", floor: float = 0.0) -> Rate:
@@ -30,7 +32,9 @@ def fit_rate(history: Mapping[str, np.ndarray], name: str = "gap", floor: float 
     values = np.reshape(values, (len(values), -1)).max(1)
     usable = np.isfinite(values) & (values > floor)
     if usable.sum() < 3:
-        raise InputError(f"a rate needs at least 3 positive readings of {name}, not {int(usable.sum())}")
+        raise InputError(
+            f"a rate needs at least 3 positive readings of {name}, not {int(usable.sum())}"
+        )
     epochs, values = history["epoch"][usable], values[usable]
     half = (len(epochs) - 1) // 2
     return Rate(math.exp(np.polyfit(epochs[half:], np.log(values[half:]), 1)[0]), float(values[-1]))

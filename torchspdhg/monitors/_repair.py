@@ -25,21 +25,37 @@ class Repair:
 
     def __init__(self, terms: Terms) -> None:
         self.terms, problem = terms, terms.problem
-        far = torch.full_like(problem._zeros((1,) * len(problem.shape)), torch.finfo(problem._like.dtype).max)
-        low, high = terms.g.nearest_dual(-far.expand(*problem.batch_shape, *problem.shape)), terms.g.nearest_dual(far.expand(*problem.batch_shape, *problem.shape))
+        far = torch.full_like(
+            problem._zeros((1,) * len(problem.shape)), torch.finfo(problem._like.dtype).max
+        )
+        low, high = (
+            terms.g.nearest_dual(-far.expand(*problem.batch_shape, *problem.shape)),
+            terms.g.nearest_dual(far.expand(*problem.batch_shape, *problem.shape)),
+        )
         self.lifts = self.spreads = False
         self.possible = bool(((low < 0) & (high > 0)).all())
         if self.possible:
             return
-        sizes = [terms.max(getattr(b.f, "data", far.new_ones(())).abs().expand(*problem.batch_shape, *b.A.range_shape)) for b in terms.data]
+        sizes = [
+            terms.max(
+                getattr(b.f, "data", far.new_ones(()))
+                .abs()
+                .expand(*problem.batch_shape, *b.A.range_shape)
+            )
+            for b in terms.data
+        ]
         largest = torch.stack(sizes).amax(0)
         self._height = 100 * natural_balance(problem) * torch.where(largest > 0, largest, 1)
         self.coverage = problem._zeros(problem.shape)
         for block in terms.data:
             self.coverage += block.A.T(self.anchor(block))
         inside = (low < -self.coverage) & (-self.coverage < high)
-        if len(terms.blocks) == len(terms.data) and all(block.A.non_negative for block in terms.data):
-            inside |= (self.coverage == 0) & (low <= 0) & (high >= 0)  # no term touches these entries
+        if len(terms.blocks) == len(terms.data) and all(
+            block.A.non_negative for block in terms.data
+        ):
+            inside |= (
+                (self.coverage == 0) & (low <= 0) & (high >= 0)
+            )  # no term touches these entries
         self.lifts = bool(inside.all())
         has_tv = plain_tv(terms.blocks[len(terms.data) :]) is not None
         self.spreads = has_tv and not self.lifts and bool(((low <= 0) & (high >= 0)).all())
@@ -67,8 +83,12 @@ class Repair:
                 # Shrinking keeps a TV dual in its ball, so its copy is not needed.
                 value = value + block.f.conjugate(y, terms.batch_ndim)
                 continue
-            target = self.anchor(block) if self.lifts and number < len(terms.data) else y.new_zeros(())
-            value = value + block.f.conjugate(torch.lerp(y, target, spread(share, y)), terms.batch_ndim)
+            target = (
+                self.anchor(block) if self.lifts and number < len(terms.data) else y.new_zeros(())
+            )
+            value = value + block.f.conjugate(
+                torch.lerp(y, target, spread(share, y)), terms.batch_ndim
+            )
         return -value
 
     def share_needed(self, z: Tensor) -> Tensor:
@@ -94,11 +114,20 @@ class Repair:
         violation = -z - nearest
         total = terms.sum(self.coverage)
         lift = quotient(terms.sum(violation), total)
-        potential = _solve_poisson(violation - spread(lift, z) * self.coverage, len(terms.problem.shape))
+        potential = _solve_poisson(
+            violation - spread(lift, z) * self.coverage, len(terms.problem.shape)
+        )
         duals[-1] = duals[-1] + terms.blocks[-1].A(potential).to(z)
-        duals[:-1] = [y + spread(lift, y) * self.anchor(b) for b, y in zip(terms.data, duals, strict=False)]
-        fits = [-terms.max(-(b.f.nearest_dual(y) / y).nan_to_num(1, 1, 1)) for b, y in zip(terms.blocks, duals, strict=True)]
-        scale = (torch.stack(fits).amin(0) * (total != 0)).clamp(0, 1) * (1 - 8 * torch.finfo(z.dtype).eps)
+        duals[:-1] = [
+            y + spread(lift, y) * self.anchor(b) for b, y in zip(terms.data, duals, strict=False)
+        ]
+        fits = [
+            -terms.max(-(b.f.nearest_dual(y) / y).nan_to_num(1, 1, 1))
+            for b, y in zip(terms.blocks, duals, strict=True)
+        ]
+        scale = (torch.stack(fits).amin(0) * (total != 0)).clamp(0, 1) * (
+            1 - 8 * torch.finfo(z.dtype).eps
+        )
         value = terms.g.conjugate(spread(scale, z) * nearest, terms.batch_ndim)
         return -value - terms.conjugates([spread(scale, y) * y for y in duals])
 

@@ -44,7 +44,10 @@ class _OfPair(Monitor):
 
     def pair(self, solver: SPDHG) -> tuple[Tensor, list[Tensor]]:
         """The `x` and the duals that this monitor measures."""
-        x, *duals = (self.memory.get(f"mean{n}", value) for n, value in enumerate([solver.x, *self._terms.duals()]))
+        x, *duals = (
+            self.memory.get(f"mean{n}", value)
+            for n, value in enumerate([solver.x, *self._terms.duals()])
+        )
         return x, duals
 
     def measure(self, solver: SPDHG) -> Readings:
@@ -71,21 +74,30 @@ class Feasibility(_OfPair):
         squares = torch.zeros_like(value)
         for block in terms.blocks:
             nearest = block.f.nearest(projection := block.A(x))
-            value, squares = value + block.f.value(nearest, terms.batch_ndim), squares + terms.sum((projection - nearest) ** 2)
+            value, squares = (
+                value + block.f.value(nearest, terms.batch_ndim),
+                squares + terms.sum((projection - nearest) ** 2),
+            )
         return {"infeasibility": squares.sqrt(), "value": value}
 
 
 class RestrictedGap(_OfPair):
     """ "box_gap": the absolute gap over `‖x‖∞ ≤ primal_radius` and `‖y‖∞ ≤ dual_radius`."""
 
-    def __init__(self, primal_radius: float, dual_radius: float, *, every: int = 1, ergodic: bool = False) -> None:
+    def __init__(
+        self, primal_radius: float, dual_radius: float, *, every: int = 1, ergodic: bool = False
+    ) -> None:
         super().__init__(every=every, ergodic=ergodic)
         self._radii = positive("primal_radius", primal_radius), positive("dual_radius", dual_radius)
 
     def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
         terms = self._terms
         primal, dual = (x.new_full(terms.problem.batch_shape, radius) for radius in self._radii)
-        gap = terms.g.value(x, terms.batch_ndim) + terms.conjugates(duals) + terms.primal_response(-terms.adjoint(duals), primal)
+        gap = (
+            terms.g.value(x, terms.batch_ndim)
+            + terms.conjugates(duals)
+            + terms.primal_response(-terms.adjoint(duals), primal)
+        )
         for block in terms.blocks:
             gap = gap + terms.dual_response(block.f, block.A(x), dual)
         return {"box_gap": gap}
@@ -97,19 +109,43 @@ class SmoothedGap(_OfPair):
     `center` is a pair `(x, y)`, by default the measured pair itself.
     """
 
-    def __init__(self, alpha: float, beta: float, center: Sequence[Any] | None = None, *, every: int = 1, ergodic: bool = False) -> None:
+    def __init__(
+        self,
+        alpha: float,
+        beta: float,
+        center: Sequence[Any] | None = None,
+        *,
+        every: int = 1,
+        ergodic: bool = False,
+    ) -> None:
         super().__init__(every=every, ergodic=ergodic)
-        self._alpha, self._beta, self._center = positive("alpha", alpha), positive("beta", beta), center
+        self._alpha, self._beta, self._center = (
+            positive("alpha", alpha),
+            positive("beta", beta),
+            center,
+        )
 
     def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
         terms, alpha, beta, ndim = self._terms, self._alpha, self._beta, self._terms.batch_ndim
-        middle, dual_middle = (x, duals) if self._center is None else saddle_point(solver, *self._center)
+        middle, dual_middle = (
+            (x, duals) if self._center is None else saddle_point(solver, *self._center)
+        )
         z = terms.adjoint(duals)
         u = terms.g.prox(middle - z / alpha, 1 / alpha)
-        gap = terms.g.value(x, ndim) - terms.g.value(u, ndim) - terms.dot(z, u) - alpha / 2 * terms.sum((u - middle) ** 2)
+        gap = (
+            terms.g.value(x, ndim)
+            - terms.g.value(u, ndim)
+            - terms.dot(z, u)
+            - alpha / 2 * terms.sum((u - middle) ** 2)
+        )
         for block, y in zip(terms.blocks, dual_middle, strict=True):
             v = block.f.prox_conjugate(y + (projection := block.A(x)) / beta, 1 / beta)
-            gap = gap + terms.dot(projection, v) - block.f.conjugate(v, ndim) - beta / 2 * terms.sum((v - y) ** 2)
+            gap = (
+                gap
+                + terms.dot(projection, v)
+                - block.f.conjugate(v, ndim)
+                - beta / 2 * terms.sum((v - y) ** 2)
+            )
         return {"smoothed_gap": gap + terms.conjugates(duals)}
 
 
@@ -126,7 +162,10 @@ class Bregman(_OfPair):
         dual = terms.conjugates(duals) - terms.conjugates(best_duals)
         for block, y, best_y in zip(terms.blocks, duals, best_duals, strict=True):
             dual = dual - terms.dot(block.A(best), y - best_y)
-        return {"bregman_primal": primal + terms.dot(terms.adjoint(best_duals), x - best), "bregman_dual": dual}
+        return {
+            "bregman_primal": primal + terms.dot(terms.adjoint(best_duals), x - best),
+            "bregman_dual": dual,
+        }
 
 
 class Residuals(_OfPair):
@@ -141,10 +180,16 @@ class Residuals(_OfPair):
         z = terms.adjoint(duals)
         moved = terms.g.prox(x - tau * z, tau)
         length, changes = terms.sum((moved - x) ** 2 / tau), []
-        sigmas = [*solver.sigma, 1 / (4 * len(terms.problem.shape) * tau.min())]  # the last is TVProx's
+        sigmas = [
+            *solver.sigma,
+            1 / (4 * len(terms.problem.shape) * tau.min()),
+        ]  # the last is TVProx's
         kkt = torch.zeros_like(length)
         for block, y, sigma in zip(terms.blocks, duals, sigmas, strict=False):
             changes.append(block.f.prox_conjugate(y + sigma * block.A(moved), sigma) - y)
             kkt = kkt + terms.sum(changes[-1] ** 2 / sigma)
         primal = (x - moved) / tau + terms.adjoint(changes)
-        return {"fixed_point": (length + kkt).sqrt(), "kkt": (kkt + terms.sum(primal**2 * tau)).sqrt()}
+        return {
+            "fixed_point": (length + kkt).sqrt(),
+            "kkt": (kkt + terms.sum(primal**2 * tau)).sqrt(),
+        }

@@ -16,7 +16,11 @@ class Terms:
 
     def __init__(self, solver: SPDHG) -> None:
         self.problem = problem = solver.problem
-        self.blocks, self.g, self.batch_ndim = list(problem.blocks), solver._g, len(problem.batch_shape)
+        self.blocks, self.g, self.batch_ndim = (
+            list(problem.blocks),
+            solver._g,
+            len(problem.batch_shape),
+        )
         self.data, self._solver = self.blocks[: problem._data_blocks], solver
         if isinstance(self.g, TVProx):
             self.blocks.append(Block(self.g.norm, self.g.gradient(solver.x)))
@@ -26,7 +30,11 @@ class Terms:
         """The current dual of each block."""
         duals, g = list(self._solver.y), self._solver._g
         if isinstance(g, TVProx):
-            duals.append(self._solver.x.new_zeros(self.blocks[-1].A(self._solver.x).shape) if g.dual is None else g.dual)
+            duals.append(
+                self._solver.x.new_zeros(self.blocks[-1].A(self._solver.x).shape)
+                if g.dual is None
+                else g.dual
+            )
         return duals
 
     def adjoint(self, duals: Sequence[Tensor], out: Tensor | None = None) -> Tensor:
@@ -50,7 +58,10 @@ class Terms:
 
     def conjugates(self, duals: Sequence[Tensor]) -> Tensor:
         """`Σ fᵢ*(yᵢ)`."""
-        values = [block.f.conjugate(y, self.batch_ndim) for block, y in zip(self.blocks, duals, strict=True)]
+        values = [
+            block.f.conjugate(y, self.batch_ndim)
+            for block, y in zip(self.blocks, duals, strict=True)
+        ]
         return torch.stack(values).sum(0)
 
     def primal_response(self, slope: Tensor, radius: Tensor) -> Tensor:
@@ -68,7 +79,9 @@ class Terms:
     def _endless_step(self, slope: Tensor, radius: Tensor) -> Step:
         """A proximal step so long that it finds the unconstrained maximiser, or the way to it."""
         ratio = (radius / self.max(slope.abs())).nan_to_num(1.0, 1.0)
-        return spread(torch.where(ratio > 0, ratio, 1) * torch.finfo(slope.dtype).eps ** -0.75, slope)
+        return spread(
+            torch.where(ratio > 0, ratio, 1) * torch.finfo(slope.dtype).eps ** -0.75, slope
+        )
 
     def _within(self, values: Tensor, radius: Tensor) -> Tensor:
         return values.clamp(-spread(radius, values), spread(radius, values))

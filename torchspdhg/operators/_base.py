@@ -43,8 +43,12 @@ class LinearOperator(ABC):
         x = as_tensor("the operator's input", x)
         batch = x.shape[: max(x.ndim - len(self.domain_shape), 0)]
         if x.shape[len(batch) :] != self.domain_shape:
-            raise InputError(f"{self!r} needs shape (…, {str(self.domain_shape)[1:]}, not {tuple(x.shape)}")
-        return _Apply.apply(x.reshape(-1, *self.domain_shape), self).reshape(*batch, *self.range_shape)
+            raise InputError(
+                f"{self!r} needs shape (…, {str(self.domain_shape)[1:]}, not {tuple(x.shape)}"
+            )
+        return _Apply.apply(x.reshape(-1, *self.domain_shape), self).reshape(
+            *batch, *self.range_shape
+        )
 
     @property
     def T(self) -> "LinearOperator":

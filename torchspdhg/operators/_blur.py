@@ -25,7 +25,11 @@ class Blur(LinearOperator):
     """
 
     def __init__(
-        self, kernel: Any, image_shape: tuple[int, ...], edges: str = "reflect", method: str = "auto"
+        self,
+        kernel: Any,
+        image_shape: tuple[int, ...],
+        edges: str = "reflect",
+        method: str = "auto",
     ) -> None:
         shape = shape_of("image_shape", image_shape, (1, 2, 3))
         kernel = require_finite("kernel", as_tensor("kernel", kernel)).detach().cpu()
@@ -38,7 +42,10 @@ class Blur(LinearOperator):
         self._by_fft = named("method", method, {"auto": large, "fft": True, "direct": False})
         # Per axis, the pixel that each padded position reads, or −1 for a zero.
         self._sources = [
-            np.pad(np.arange(1, size + 1), ((taps - 1) // 2, taps // 2), named("edges", edges, EDGES)) - 1  # type: ignore[call-overload]
+            np.pad(
+                np.arange(1, size + 1), ((taps - 1) // 2, taps // 2), named("edges", edges, EDGES)
+            )
+            - 1  # type: ignore[call-overload]
             for size, taps in zip(shape, kernel.shape, strict=True)
         ]
         self._stride = 1
@@ -98,7 +105,11 @@ class Blur(LinearOperator):
     def forward(self, x: Tensor) -> Tensor:
         padding, taps = self._tables(x)
         for axis, (index, zeros) in enumerate(padding, 1):
-            x = x.index_select(axis, index) if zeros is None else x.index_select(axis, index) * zeros
+            x = (
+                x.index_select(axis, index)
+                if zeros is None
+                else x.index_select(axis, index) * zeros
+            )
         if not self._by_fft:
             out = x.new_zeros(len(x), *self.range_shape)
             for tap, window in self._windows(x):

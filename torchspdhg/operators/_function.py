@@ -50,7 +50,9 @@ class FunctionOperator(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         out = torch.stack([self._transpose(item) for item in y])
         if out.shape[1:] != self.domain_shape:
-            raise InputError(f"transpose returns shape {tuple(out.shape[1:])}, not {self.domain_shape}")
+            raise InputError(
+                f"transpose returns shape {tuple(out.shape[1:])}, not {self.domain_shape}"
+            )
         return out
 
     def _estimate_norm(self, like: Tensor) -> float:

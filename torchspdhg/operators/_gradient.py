@@ -109,7 +109,9 @@ class FieldStrain(LinearOperator):
         return self._symmetrise(self._gradient.forward(field)).flatten(1, 2)
 
     def transpose(self, y: Tensor) -> Tensor:
-        field = self._gradient.transpose(self._symmetrise(y).flatten(0, 1)).unflatten(0, (len(y), -1))
+        field = self._gradient.transpose(self._symmetrise(y).flatten(0, 1)).unflatten(
+            0, (len(y), -1)
+        )
         return torch.cat([0 * field.narrow(1, 0, 1), field], 1)
 
     def _estimate_norm(self, like: Tensor) -> float:

@@ -15,12 +15,15 @@ PARTITIONS: dict[str, Callable[[np.ndarray, int, int], list[np.ndarray]]] = {
     "interleaved": lambda views, count, _: [views[first::count] for first in range(count)],
     "contiguous": lambda views, count, _: np.array_split(views, count),
     "random": lambda views, count, seed: [
-        np.sort(part) for part in np.array_split(np.random.default_rng(seed).permutation(views), count)
+        np.sort(part)
+        for part in np.array_split(np.random.default_rng(seed).permutation(views), count)
     ],
 }
 
 
-def partition(size: int, subsets: Subsets, kind: str = "interleaved", seed: int = 0) -> list[np.ndarray]:
+def partition(
+    size: int, subsets: Subsets, kind: str = "interleaved", seed: int = 0
+) -> list[np.ndarray]:
     """Index lists that hold each of `range(size)` once.
 
     `subsets` is a count, dealt by `kind` ("interleaved", "contiguous" or "random"), or your own
@@ -47,5 +50,7 @@ def _checked_lists(size: int, lists: Any) -> list[np.ndarray]:
     uses = np.bincount(np.concatenate(parts), minlength=size)
     if (uses != 1).any():
         index = int(np.argmax(uses != 1))
-        raise InputError(f"subsets must hold each index once, but {index} occurs {uses[index]} times")
+        raise InputError(
+            f"subsets must hold each index once, but {index} occurs {uses[index]} times"
+        )
     return parts

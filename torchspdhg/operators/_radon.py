@@ -32,7 +32,9 @@ class Radon(LinearOperator):
         backend: str = "auto",
     ) -> None:
         if not isinstance(geometry, Geometry):
-            raise InputError(f"geometry must be one such as ParallelBeam, not {type(geometry).__name__}")
+            raise InputError(
+                f"geometry must be one such as ParallelBeam, not {type(geometry).__name__}"
+            )
         named("backend", backend, BACKENDS)
         shape = geometry.image_shape if image_shape is None else image_shape
         shape = shape_of("image_shape", shape, (2, 3) if geometry.ndim == 2 else (3,))
@@ -40,7 +42,9 @@ class Radon(LinearOperator):
         views, *detector = geometry.shape
         super().__init__(shape, (views, *shape[: self._sliced], *detector))
         self.geometry, self.backend = geometry, backend
-        self.voxel_size = positive("voxel_size", geometry.voxel_size if voxel_size is None else voxel_size)
+        self.voxel_size = positive(
+            "voxel_size", geometry.voxel_size if voxel_size is None else voxel_size
+        )
         self._rays = Rays(geometry, shape[self._sliced :], self.voxel_size)
         self._projectors: dict[tuple[torch.device, torch.dtype], Projector] = {}
         self._refuse_source_inside()
@@ -89,7 +93,9 @@ class Radon(LinearOperator):
         self._projector(y).backproject(y, out)
 
     def restrict(self, indices: Any) -> "Radon":
-        return Radon(self.geometry[indices], self.domain_shape, self.voxel_size, backend=self.backend)
+        return Radon(
+            self.geometry[indices], self.domain_shape, self.voxel_size, backend=self.backend
+        )
 
     def _low_frequency_gains(self) -> np.ndarray | None:
         # Neighbouring views share the frequencies below views/(π·side), so there AAᵀ grows as 1/ω.

@@ -53,7 +53,11 @@ class Ellipses:
         for value, *sizes, turn in self._rows:
             cos, sin = math.cos(turn), math.sin(turn)
             rotation = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]])[:ndim, :ndim]
-            yield value, unit * np.array(sizes[ndim:]), rotation / (unit * np.array(sizes[:ndim]))[:, None]
+            yield (
+                value,
+                unit * np.array(sizes[ndim:]),
+                rotation / (unit * np.array(sizes[:ndim]))[:, None],
+            )
 
     def image(self, supersample: int = 2) -> Tensor:
         """The phantom on its grid, averaging `supersample` points along each side of a voxel."""
@@ -62,7 +66,10 @@ class Ellipses:
         total = np.zeros(self.image_shape)
         for value, centre, to_ball in self._shapes(1.0):
             for shift in itertools.product(offsets, repeat=self._ndim):
-                x, y, *z = (axis + d - c for axis, d, c in zip([right, -down, *up], shift, centre, strict=True))
+                x, y, *z = (
+                    axis + d - c
+                    for axis, d, c in zip([right, -down, *up], shift, centre, strict=True)
+                )
                 radius = sum((row[0] * x + row[1] * y) ** 2 for row in to_ball[:2])
                 total += value * (radius + sum((to_ball[-1, -1] * h) ** 2 for h in z) <= 1)
         return torch.from_numpy(np.round(total / supersample**self._ndim, 12) + 0.0).float()
@@ -75,7 +82,11 @@ class Ellipses:
         frames, out, shapes = geometry.frames(), np.zeros(geometry.shape), list(self._shapes(size))
         rows = np.arange(geometry.shape[1])[:, None, None] if self._ndim == 3 else 0
         for view, beam in enumerate(frames.beam[:, : self._ndim]):
-            pixel = frames.detector[view] + frames.along[:, None] * frames.u[view] + rows * frames.v[view]
+            pixel = (
+                frames.detector[view]
+                + frames.along[:, None] * frames.u[view]
+                + rows * frames.v[view]
+            )
             if frames.normal is not None and frames.depth is not None:
                 pixel = pixel + frames.depth[:, None] * frames.normal[view]
             pixel = pixel[..., : self._ndim]

@@ -15,7 +15,7 @@ from torchspdhg.solver._state import State
 from torchspdhg.solver._step_sizes import StepSizes
 
 _FIRST_BALANCE = 0.35  # of the data term's curvature
-_LEAST_BALANCE, _LEAST_FORGETTING, _WIDEST = 0.22, 20, 1e4
+_LEAST_BALANCE, _LEAST_FORGETTING, _WIDEST = 0.22, 10, 1e4
 _LEAST_STEPS = 10  # between adjustments
 _GAIN, _FADE, _ADJUSTMENTS = 0.3, 0.97, 100
 _SAMPLE_FROM = 2**14  # entries; larger variables are watched through a sample
@@ -30,19 +30,30 @@ class AdaptiveSizes(StepSizes):
     """
 
     def __init__(
-        self, problem: Problem, schedule: Schedule, tau: Tensor, sigmas: Sequence[Tensor], ramps: Sequence[Ramp | None]
+        self,
+        problem: Problem,
+        schedule: Schedule,
+        tau: Tensor,
+        sigmas: Sequence[Tensor],
+        ramps: Sequence[Ramp | None],
     ) -> None:
         super().__init__(problem, tau, sigmas, ramps)
         self._natural = natural_balance(problem)
-        self._smooth = all(b.f.conjugate_convexity > 0 for b in problem.blocks[: problem._data_blocks])
+        self._smooth = all(
+            b.f.conjugate_convexity > 0 for b in problem.blocks[: problem._data_blocks]
+        )
         self.remember({"balance": _FIRST_BALANCE * self._natural})
         self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
         self._ratio = min(4.0, schedule.steps_per_epoch**0.4)
         self._stride = _STRIDE if math.prod(problem.shape) >= _SAMPLE_FROM else 1
         chances = problem._by_block(schedule.probabilities)
         scales = zip(problem.blocks, sigmas, chances, strict=True)
-        metric = [(1 / (sigma * chance)).expand(block.A.range_shape) for block, sigma, chance in scales]
-        metric[problem._data_blocks :] = [self._ratio * part for part in metric[problem._data_blocks :]]
+        metric = [
+            (1 / (sigma * chance)).expand(block.A.range_shape) for block, sigma, chance in scales
+        ]
+        metric[problem._data_blocks :] = [
+            self._ratio * part for part in metric[problem._data_blocks :]
+        ]
         self._metric = self._sample([(1 / tau).expand(problem.shape)], 0), self._sample(metric, 0)
 
     def _sample(self, variables: Sequence[Tensor], batch_ndim: int) -> Tensor:
@@ -57,13 +68,24 @@ class AdaptiveSizes(StepSizes):
         now = {"x": self._sample([state.x], balance.ndim), "y": self._sample(state.y, balance.ndim)}
         if "x" in self.memory:
             primal, dual = (
-                torch.linalg.vector_norm((now[name] - self.memory[name]) * (metric * spread(scale, now[name])).sqrt(), dim=-1)
-                for name, metric, scale in zip("xy", self._metric, (balance, 1 / balance), strict=True)
+                torch.linalg.vector_norm(
+                    (now[name] - self.memory[name]) * (metric * spread(scale, now[name])).sqrt(),
+                    dim=-1,
+                )
+                for name, metric, scale in zip(
+                    "xy", self._metric, (balance, 1 / balance), strict=True
+                )
             )
             excess = ((dual / primal).square() / self._ratio).nan_to_num(1.0).clamp(1e-2, 1e2)
             # The first epochs mostly show the start, so they count for less.
-            balance = balance * excess ** (_GAIN * _FADE**adjustments * min(1, (adjustments / 6) ** 2))
+            balance = balance * excess ** (
+                _GAIN * _FADE**adjustments * min(1, (adjustments / 6) ** 2)
+            )
             # A smooth term's dual forgets its errors at a rate of σ an epoch, so σ must not collapse.
-            least = min(_LEAST_BALANCE, _LEAST_FORGETTING / state.epoch) if self._smooth else 1 / _WIDEST
+            least = (
+                min(_LEAST_BALANCE, _LEAST_FORGETTING / state.epoch)
+                if self._smooth
+                else 1 / _WIDEST
+            )
             balance = balance.clamp(least * self._natural, _WIDEST * self._natural)
         self.remember({"balance": balance} | now)

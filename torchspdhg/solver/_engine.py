@@ -16,11 +16,15 @@ from torchspdhg.solver._step_sizes import StepSizes
 class Engine:
     """Runs any problem in plain torch. It changes no tensor in place, so autograd can follow."""
 
-    def __init__(self, problem: Problem, g: Functional, schedule: Schedule, sizes: StepSizes) -> None:
+    def __init__(
+        self, problem: Problem, g: Functional, schedule: Schedule, sizes: StepSizes
+    ) -> None:
         self.problem, self.g, self.schedule, self.sizes = problem, g, schedule, sizes
         self.chances = schedule.probabilities
 
-    def run(self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()) -> None:
+    def run(
+        self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()
+    ) -> None:
         """Take one step for each row of `draws`, calling the observers after each."""
         for drawn in draws.tolist():
             tau = self.sizes.tau

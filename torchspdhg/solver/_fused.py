@@ -29,7 +29,10 @@ def plain_tv(blocks: Sequence[Block]) -> FieldNorm | None:
 def per_item(problem: Problem, *values: Tensor | float) -> Tensor:
     """A table with one row for each batch item, of values that are constant over the item."""
     ones = problem._like.new_ones(problem.batch_shape)
-    columns = [value.reshape(value.shape[: ones.ndim]) if isinstance(value, Tensor) else value for value in values]
+    columns = [
+        value.reshape(value.shape[: ones.ndim]) if isinstance(value, Tensor) else value
+        for value in values
+    ]
     return torch.stack([ones * column for column in columns], -1).reshape(-1, len(values))
 
 
@@ -64,7 +67,11 @@ class FusedEngine(Engine):
         for block, size in zip(data, sizes, strict=True):
             assert isinstance(block.f, LeastSquares)
             shape = (*problem.batch_shape, *block.A.range_shape)
-            weights = block.f.weights.expand(shape).contiguous() if block.f.weights.ndim else block.f.weights
+            weights = (
+                block.f.weights.expand(shape).contiguous()
+                if block.f.weights.ndim
+                else block.f.weights
+            )
             buffer = shared.narrow(0, 0, size).view(items, *block.A.range_shape)
             self._fits.append((block.A, buffer, block.f.data.expand(shape).contiguous(), weights))
         self._ready_for: object = None
@@ -74,7 +81,9 @@ class FusedEngine(Engine):
         assert isinstance(norm, FieldNorm) and isinstance(g, Box)
         sigma = sizes.sigma(len(self._fits))
         shrink = norm.weight / (norm.weight + sigma * norm.threshold) if norm.threshold else 1.0
-        self._table = per_item(self.problem, sizes.tau, sigma, norm.weight, shrink, g.lower, g.upper, 1.0)
+        self._table = per_item(
+            self.problem, sizes.tau, sigma, norm.weight, shrink, g.lower, g.upper, 1.0
+        )
         self._isotropic, self._ready_for = norm.isotropic, sizes.memory
         self._metrics = []
         for number, ramp in enumerate(sizes.ramps[:-1]):
@@ -86,7 +95,9 @@ class FusedEngine(Engine):
                     coupling = coupling.expand(*weights.shape[:-1], -1, -1).contiguous()
             self._metrics.append((sigma.contiguous(), basis, coupling))
 
-    def run(self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()) -> None:
+    def run(
+        self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()
+    ) -> None:
         if self._ready_for is not self.sizes.memory:
             self._update_tables()
         kernels, shape = self._kernels, (self._items, *self.problem.shape)
@@ -99,5 +110,7 @@ class FusedEngine(Engine):
             kernels.fit(buffer, state.y[index], data, weights, *self._metrics[index])
             A._transpose_into(buffer, change.view(shape))
             reach, more = 1 / self.chances[index], step < len(draws)
-            x, dual = kernels.tv(x, dual, state.z, change, self._table, reach, self._isotropic, more)
+            x, dual = kernels.tv(
+                x, dual, state.z, change, self._table, reach, self._isotropic, more
+            )
         state.x, state.y[-1], state.steps = x, dual, state.steps + len(draws)

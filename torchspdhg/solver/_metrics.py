@@ -26,7 +26,9 @@ def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
     like = problem._like
     ramps = [Ramp.of(block, like) if filtered else None for block in problem.blocks]
     pairs = zip(problem.blocks, ramps, strict=True)
-    norms = np.concatenate([block._norms(like) if ramp is None else [ramp.norm()] for block, ramp in pairs])
+    norms = np.concatenate(
+        [block._norms(like) if ramp is None else [ramp.norm()] for block, ramp in pairs]
+    )
     loads = without_zeros(norms) ** 2 / _allowances(schedule)
     tau = 1 / loads[: problem._data_count].mean()
     return like.new_full((), tau), problem._by_block(1 / (tau * loads)), ramps
@@ -34,13 +36,21 @@ def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
 
 def diagonal_sizes(problem: Problem, schedule: Schedule) -> Sizes:
     """Steps inverse to the row and column sums of the data blocks."""
-    like, data, allowances = problem._like, problem.blocks[: problem._data_blocks], _allowances(schedule)
+    like, data, allowances = (
+        problem._like,
+        problem.blocks[: problem._data_blocks],
+        _allowances(schedule),
+    )
     for number, block in enumerate(data):
         if not block.A.non_negative or block._by_rows:
-            raise InputError(f"diagonal steps need whole blocks with no negative entry, unlike block {number}")
+            raise InputError(
+                f"diagonal steps need whole blocks with no negative entry, unlike block {number}"
+            )
     ones = like.new_ones(problem.shape)
     sums = [block.A(ones) for block in data]
-    typical = torch.stack([rows.sum() for rows in sums]).sum() / sum((rows > 0).sum() for rows in sums)
+    typical = torch.stack([rows.sum() for rows in sums]).sum() / sum(
+        (rows > 0).sum() for rows in sums
+    )
     sigmas = [typical / torch.maximum(rows, typical / 100) for rows in sums]
     load = torch.zeros_like(ones)
     for block, rows, allowance in zip(data, sums, allowances, strict=False):

@@ -36,7 +36,9 @@ class Block:
         parts = _partitions.partition(shape[0], subsets, partition, seed)
         if len(parts) == 1:
             return [self]
-        return [Block(self.f._restricted(part, len(shape)), self.A.restrict(part)) for part in parts]
+        return [
+            Block(self.f._restricted(part, len(shape)), self.A.restrict(part)) for part in parts
+        ]
 
     def rows(self) -> "Block":
         """The same term with each row of its `Matrix` drawn as a block of its own.
@@ -78,7 +80,9 @@ def _batch_shape(f: Functional, shape: tuple[int, ...]) -> tuple[int, ...]:
     # Data must match exactly: a column against a row would broadcast into a batch.
     if full[-len(shape) :] != shape or (data and data[-len(shape) :] != shape):
         largest = data or max(given, key=len)
-        raise InputError(f"{type(f).__name__} holds shape {largest}, but its argument has shape {shape}")
+        raise InputError(
+            f"{type(f).__name__} holds shape {largest}, but its argument has shape {shape}"
+        )
     return full[: -len(shape)]
 
 
@@ -108,13 +112,17 @@ class Problem:
         blocks = fits + [block for item in _listed(regularizer) for block in self._blocks_of(item)]
         g_batch = _batch_shape(g, self.image_shape) if g.separable else ()
         try:
-            self.batch_shape = np.broadcast_shapes(g_batch, *(block._batch_shape for block in blocks))
+            self.batch_shape = np.broadcast_shapes(
+                g_batch, *(block._batch_shape for block in blocks)
+            )
         except ValueError:
             raise InputError("the blocks and g disagree on the batch axes") from None
         stacked = (1 + len(self.shape), *self.shape)
         if any(block.A.domain_shape == stacked for block in blocks[len(fits) :]):
             part, self.shape, g = ImagePart(self.shape), stacked, OnImage(g, len(self.shape))
-            blocks = [b._with(A=b.A @ part) if b.A.domain_shape == self.image_shape else b for b in blocks]
+            blocks = [
+                b._with(A=b.A @ part) if b.A.domain_shape == self.image_shape else b for b in blocks
+            ]
         if any(block.A.domain_shape != self.shape for block in blocks):
             raise InputError("every block's operator must have the same domain_shape")
         arrays = [t for t in (*fits[0].f._tensors(), *g._tensors()) if t.ndim]
@@ -161,13 +169,18 @@ class Problem:
         return without_zeros(self._true_norms)
 
     def _conjugate_convexities(self) -> np.ndarray:
-        return np.repeat([block.f.conjugate_convexity for block in self.blocks], np.diff(self._starts))
+        return np.repeat(
+            [block.f.conjugate_convexity for block in self.blocks], np.diff(self._starts)
+        )
 
     def _by_block(self, values: np.ndarray) -> list[Tensor]:
         """One number per drawn block, as a scalar or a vector over rows for each `Block`."""
         placed = torch.from_numpy(np.array(values)).to(self._like.dtype).to(self._like.device)
         parts = placed.split(np.diff(self._starts).tolist())
-        return [p if block._by_rows else p.squeeze(0) for p, block in zip(parts, self.blocks, strict=True)]
+        return [
+            p if block._by_rows else p.squeeze(0)
+            for p, block in zip(parts, self.blocks, strict=True)
+        ]
 
     def _zeros(self, shape: tuple[int, ...]) -> Tensor:
         return self._like.new_zeros((*self.batch_shape, *shape))

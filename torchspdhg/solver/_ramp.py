@@ -16,8 +16,9 @@ from torchspdhg.kernels._projector import upload
 from torchspdhg.operators._lanczos import largest_eigenvalue, seeded_normal
 from torchspdhg.solver._problem import Block
 
+_MOST_MODES = 64  # what a GPU program holds in its registers
 _LANCZOS_STEPS = 5
-_MARGIN = 1.05  # on the squared norm, beyond Lanczos' own residual
+_MARGIN = 1.15  # on the squared norm, beyond Lanczos' own residual
 
 
 class Ramp:
@@ -26,9 +27,9 @@ class Ramp:
     def __init__(self, block: Block, gains: np.ndarray, like: Tensor) -> None:
         assert isinstance(block.f, LeastSquares)
         self.fit, self.A, bins = block.f, block.A, block.A.range_shape[-1]
-        rank = max(8, math.isqrt(bins))
-        if self.fit.weights.ndim and len(gains) > rank:
-            # Weights need a rank × rank matrix per detector line: keep that within one sinogram.
+        # Weights need a rank × rank matrix per detector line: keep that within one sinogram.
+        rank = min(max(8, math.isqrt(bins)), _MOST_MODES) if self.fit.weights.ndim else _MOST_MODES
+        if len(gains) > rank:
             gains = gains[:rank] / gains[rank]
         modes = np.cos(math.pi / bins * np.outer(np.arange(len(gains)), np.arange(bins) + 0.5))
         modes /= np.linalg.norm(modes, axis=1, keepdims=True)
@@ -55,7 +56,9 @@ class Ramp:
 
         # The top of the spectrum is either a few smooth modes or a plateau of rough ones.
         smooth = seeded_normal((*shape[:-1], len(self.gains)), self.basis, 1) @ self.basis
-        start = seeded_normal(shape, self.basis) + math.sqrt(shape[-1] / len(self.gains)) * smooth + 1
+        start = (
+            seeded_normal(shape, self.basis) + math.sqrt(shape[-1] / len(self.gains)) * smooth + 1
+        )
         small = math.prod(self.A.domain_shape) <= 64**2
         value = largest_eigenvalue(apply, start, 0.01, 30 if small else _LANCZOS_STEPS)
         return math.sqrt(_MARGIN * value)
@@ -68,7 +71,9 @@ class Ramp:
             if weights.ndim:
                 products = (self.basis.unsqueeze(1) * self.basis).flatten(0, 1)
                 gram = scale.expand(*scale.shape[:-1], self.basis.shape[1]) @ products.T
-                inverse = torch.linalg.inv_ex(gram.unflatten(-1, (rank, rank)) + inner.diag()).inverse
+                inverse = torch.linalg.inv_ex(
+                    gram.unflatten(-1, (rank, rank)) + inner.diag()
+                ).inverse
             else:
                 inverse = torch.diag_embed(1 / (scale + inner))
             self._cached = sigma, inverse.contiguous()

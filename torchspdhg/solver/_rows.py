@@ -15,7 +15,9 @@ from torchspdhg.solver._state import State
 
 def _doubles(size: int, *columns: Tensor | float) -> np.ndarray:
     """A `(size, len(columns))` table, so that one cache line serves a row or a coordinate."""
-    return np.stack([np.broadcast_to(np.asarray(column, np.float64), size) for column in columns], 1)
+    return np.stack(
+        [np.broadcast_to(np.asarray(column, np.float64), size) for column in columns], 1
+    )
 
 
 class RowEngine(Engine):
@@ -54,16 +56,24 @@ class RowEngine(Engine):
         shrink = f.weights / (f.weights + sigma) if isinstance(f, LeastSquares | Huber) else 1.0
         far = torch.full_like(sigma, torch.finfo(sigma.dtype).max)
         ends = f.nearest_dual(-far), f.nearest_dual(far)
-        self._rows = _doubles(len(sigma), sigma, f.data, shrink, *ends, self.sizes.theta / self.chances)
+        self._rows = _doubles(
+            len(sigma), sigma, f.data, shrink, *ends, self.sizes.theta / self.chances
+        )
         if isinstance(g, Box):
-            self._columns = _doubles(size, tau, 0.0 if g.cost is None else g.cost, 0.0, 1.0, g.lower, g.upper)
+            self._columns = _doubles(
+                size, tau, 0.0 if g.cost is None else g.cost, 0.0, 1.0, g.lower, g.upper
+            )
         else:
             assert isinstance(g, Fit)
-            threshold, decay = (tau * g.weights, 1.0) if isinstance(g, L1) else (0.0, 1 / (1 + tau * g.weights))
+            threshold, decay = (
+                (tau * g.weights, 1.0) if isinstance(g, L1) else (0.0, 1 / (1 + tau * g.weights))
+            )
             self._columns = _doubles(size, tau, 0.0, threshold, decay, -np.inf, np.inf)
         self._columns, self._ready_for = np.ascontiguousarray(self._columns.T), self.sizes.memory
 
-    def run(self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()) -> None:
+    def run(
+        self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()
+    ) -> None:
         if self._ready_for is not self.sizes.memory:
             self._update_tables()
         variables = (tensor.numpy() for tensor in (state.x, state.y[0], state.z, state.z_ahead))

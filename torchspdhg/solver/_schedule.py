@@ -60,7 +60,9 @@ class Schedule:
         length = self.steps_per_epoch
         steps = round((epoch + 1) * length) - round(epoch * length)
         if self.per_step > 1:
-            return np.stack([generator.choice(size, self.per_step, replace=False) for _ in range(steps)])
+            return np.stack(
+                [generator.choice(size, self.per_step, replace=False) for _ in range(steps)]
+            )
         if np.ptp(self.pool) == 0:
             return generator.integers(size, size=(steps, 1))
         return generator.choice(size, (steps, 1), p=self.pool)

@@ -67,7 +67,9 @@ class SPDHG:
         self._backend = problem.blocks[0].A._backend(like) or "torch"
         self._kernel_backend = "torch"
         if compiled and not self._needs_gradients():
-            self._kernel_backend = problem.blocks[0].A._backend(like) or choose_backend("auto", like.device)
+            self._kernel_backend = problem.blocks[0].A._backend(like) or choose_backend(
+                "auto", like.device
+            )
         for engine in (FusedEngine(*parts), RowEngine(*parts)):
             if self._kernel_backend != "torch" and engine.suits():
                 engine.prepare(self._kernel_backend)
@@ -136,7 +138,9 @@ class SPDHG:
         """The readings so far; see `Result`."""
         samples = {name: value for record in self._records for name, value in record.items()}
         return {
-            name: np.array([record.get(name, np.full(np.shape(sample), np.nan)) for record in self._records])
+            name: np.array(
+                [record.get(name, np.full(np.shape(sample), np.nan)) for record in self._records]
+            )
             for name, sample in samples.items()
         }
 
@@ -148,7 +152,9 @@ class SPDHG:
         """Take up to `most` steps, but none beyond the end of this epoch."""
         state, draws = self._state, self._pending
         draws = self._schedule.draw(self._seed, state.epoch) if draws is None else draws
-        watching = [functools.partial(m.after_step, self) for m in self._monitors if m.watches_steps]
+        watching = [
+            functools.partial(m.after_step, self) for m in self._monitors if m.watches_steps
+        ]
         (self._plain if watching else self._engine).run(state, draws[:most], watching)
         self._pending = draws[most:] if most is not None and most < len(draws) else None
         if self._pending is not None:
@@ -197,12 +203,20 @@ class SPDHG:
                 ended = "callback"
         # A last look at an interrupted run must not change how it would have gone on.
         late = [monitor for monitor in self._monitors if monitor not in due]
-        kept, records = [copy.deepcopy(monitor.memory) for monitor in late], copy.deepcopy(self._records)
+        kept, records = (
+            [copy.deepcopy(monitor.memory) for monitor in late],
+            copy.deepcopy(self._records),
+        )
         readings |= self._check(late)
         if ended == "epochs" and False in verdicts:
             gap = f", with a gap of {float(readings['gap'].max()):.2g}" if "gap" in readings else ""
             warn(f"stopped at the limit of {epochs} epochs before reaching the tolerance{gap}")
-        result = self._result(self.x.clone() if self.x.requires_grad else good[1].copy_(self.x), readings, ended, began)
+        result = self._result(
+            self.x.clone() if self.x.requires_grad else good[1].copy_(self.x),
+            readings,
+            ended,
+            began,
+        )
         self._records = records
         for monitor, memory in zip(late, kept, strict=True):
             monitor.memory = memory
@@ -248,16 +262,22 @@ class SPDHG:
         cause = "an operator or a function gives such values, or is not what it claims to be"
         if not self._sampling.proven:
             cause = f"{self._sampling!r} is outside the convergence theory"
-        elif isinstance(self._rule, step_rules.Fixed) or any(b._norm is not None for b in self._problem.blocks):
+        elif isinstance(self._rule, step_rules.Fixed) or any(
+            b._norm is not None for b in self._problem.blocks
+        ):
             cause = "the steps or norms that were given may be wrong"
         warn(f"NaN or infinity by epoch {self.epoch}: {cause}. Keeping the image of epoch {epoch}")
         duals = [torch.zeros_like(dual) for dual in self._state.y]
-        self._state = State(image.clone(), duals, torch.zeros_like(image), torch.zeros_like(image), epoch)
+        self._state = State(
+            image.clone(), duals, torch.zeros_like(image), torch.zeros_like(image), epoch
+        )
         return self._result(image, {}, "diverged", began)
 
     def _result(self, x: Tensor, readings: Readings, ended: str, began: float) -> Result:
         objective = readings["objective"] if "objective" in readings else self._problem.objective(x)
-        gap = readings.get("gap", readings.get("restricted_gap", torch.full_like(objective, math.inf)))
+        gap = readings.get(
+            "gap", readings.get("restricted_gap", torch.full_like(objective, math.inf))
+        )
         self._elapsed += time.perf_counter() - began
         settings = {"sampling": repr(self._sampling), "steps": repr(self._rule), "seed": self._seed}
         return Result(

@@ -77,7 +77,11 @@ class DualAcceleration(StepSizes):
     constant_within_epoch = False
 
     def __init__(
-        self, problem: Problem, tau: Tensor, chances: Sequence[Tensor], convexities: Sequence[Tensor]
+        self,
+        problem: Problem,
+        tau: Tensor,
+        chances: Sequence[Tensor],
+        convexities: Sequence[Tensor],
     ) -> None:
         super().__init__(problem, tau, convexities)
         self._chances, self._convexities = chances, convexities

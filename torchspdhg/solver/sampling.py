@@ -40,7 +40,9 @@ class Sampling(ABC):
         return self._schedule(problem).probabilities
 
 
-def _in_proportion(weights: np.ndarray, problem: Problem, per_step: int = 1, order: Any = None) -> Schedule:
+def _in_proportion(
+    weights: np.ndarray, problem: Problem, per_step: int = 1, order: Any = None
+) -> Schedule:
     whole("per_step", per_step, most=len(weights))
     pool = per_step * weights / weights.sum()
     return Schedule(pool, problem._count, problem._data_count, per_step, order)
@@ -108,7 +110,9 @@ class Probabilities(Sampling):
             raise InputError("probabilities must be a list with one number per block")
         if self._chances.min() <= 0:
             block = int(self._chances.argmin())
-            raise InputError(f"probabilities must be positive, but block {block} has {self._chances[block]:g}")
+            raise InputError(
+                f"probabilities must be positive, but block {block} has {self._chances[block]:g}"
+            )
         if abs(self._chances.sum() - 1) > 1e-5:
             raise InputError(f"probabilities must sum to 1, not {self._chances.sum():.8g}")
 
@@ -188,6 +192,8 @@ def _resolve(choice: Any) -> Sampling:
     sampling = named("sampling", name, _BY_NAME)
     if not colon:
         return sampling
-    if not isinstance(sampling, Joint | Uniform) or not (per_step.isdecimal() and len(per_step) < 9):
+    if not isinstance(sampling, Joint | Uniform) or not (
+        per_step.isdecimal() and len(per_step) < 9
+    ):
         raise InputError(f"sampling {choice!r}: only joint and uniform take a count, as in joint:4")
     return type(sampling)(int(per_step))

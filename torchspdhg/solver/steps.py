@@ -26,7 +26,15 @@ from torchspdhg.solver._strong_convexity import (
     primal_convexity,
 )
 
-__all__ = ["Auto", "DualAccelerated", "Fixed", "Paper", "PrimalAccelerated", "StepRule", "StronglyConvex"]
+__all__ = [
+    "Auto",
+    "DualAccelerated",
+    "Fixed",
+    "Paper",
+    "PrimalAccelerated",
+    "StepRule",
+    "StronglyConvex",
+]
 
 
 class StepRule(ABC):
@@ -37,7 +45,9 @@ class StepRule(ABC):
 
 
 def _constant(problem: Problem, tau: float, sigmas: np.ndarray, theta: float = 1.0) -> StepSizes:
-    return StepSizes(problem, problem._like.new_full((), tau), problem._by_block(sigmas), theta=theta)
+    return StepSizes(
+        problem, problem._like.new_full((), tau), problem._by_block(sigmas), theta=theta
+    )
 
 
 @dataclass(frozen=True)
@@ -106,7 +116,9 @@ class Fixed(StepRule):
 
 def _require_serial(schedule: Schedule, rule: str) -> np.ndarray:
     if not schedule.serial:
-        raise InputError(f"{rule} needs one block a step: use uniform, balanced or optimal sampling")
+        raise InputError(
+            f"{rule} needs one block a step: use uniform, balanced or optimal sampling"
+        )
     return schedule.probabilities
 
 
@@ -131,7 +143,9 @@ class PrimalAccelerated(StepRule):
         tau, sigmas, _ = scalar_sizes(problem, schedule, filtered=False)
         sizes = PrimalAcceleration(problem, tau, sigmas)
         # τ only shrinks, so it starts where it would be after one epoch of an endless first step.
-        sizes.remember({"balance": sizes.memory["balance"] * tau * convexity * schedule.steps_per_epoch})
+        sizes.remember(
+            {"balance": sizes.memory["balance"] * tau * convexity * schedule.steps_per_epoch}
+        )
         return sizes
 
 
@@ -141,11 +155,16 @@ class DualAccelerated(StepRule):
 
     def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         smooth = dual_convexities(problem, "dual acceleration")
-        chances, squares = _require_serial(schedule, "dual acceleration"), (problem._norms / GAMMA) ** 2
+        chances, squares = (
+            _require_serial(schedule, "dual acceleration"),
+            (problem._norms / GAMMA) ** 2,
+        )
         tau = float((smooth * chances / squares).min())
         pace = (smooth * chances**2 / (tau * squares + 2 * smooth * chances * (1 - chances))).min()
         first: Tensor = problem._like.new_full((), tau)
-        sizes = DualAcceleration(problem, first, problem._by_block(chances), problem._by_block(smooth))
+        sizes = DualAcceleration(
+            problem, first, problem._by_block(chances), problem._by_block(smooth)
+        )
         sizes.remember(sizes.memory | {"pace": torch.full_like(sizes.memory["balance"], pace)})
         return sizes
 

@@ -21,7 +21,9 @@ def reading(path: Path) -> Iterator[None]:
         raise
     except Exception as error:
         cause = getattr(error, "strerror", None) or str(error) or type(error).__name__
-        damaged = "" if isinstance(error, PermissionError) else ", which may be damaged or cut short"
+        damaged = (
+            "" if isinstance(error, PermissionError) else ", which may be damaged or cut short"
+        )
         raise InputError(f"cannot read {path}{damaged}: {cause}") from None
 
 
@@ -29,7 +31,9 @@ def open_source(path: Path, options: Mapping[str, Any]) -> Source:
     """Choose a reader by the file's content, and open it."""
     with reading(path):
         if not (path.is_file() or path.is_dir()):
-            raise InputError(f"{path} is not a file or a folder" if path.exists() else f"{path} does not exist")
+            raise InputError(
+                f"{path} is not a file or a folder" if path.exists() else f"{path} does not exist"
+            )
         head = b""
         if path.is_file():
             with path.open("rb") as file:

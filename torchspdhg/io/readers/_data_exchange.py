@@ -15,9 +15,13 @@ from torchspdhg.io.readers import _h5
 def _stack(node: h5py.Dataset, axes: tuple[str, ...] | None, plane: tuple[str, ...]) -> Stack:
     if label := _h5.text_of(node.attrs.get("axes")):
         names = [name.strip().split("_")[0] for name in label.replace(",", ":").split(":")]
-        axes = axes or tuple({"theta": "views", "y": "rows", "x": "bins"}.get(name, name) for name in names)
+        axes = axes or tuple(
+            {"theta": "views", "y": "rows", "x": "bins"}.get(name, name) for name in names
+        )
         if not set(axes) <= set(STANDARD_AXES) or len(set(axes)) < len(axes):
-            raise InputError(f"{node.name} has axes {label!r}, which are not theta, y and x; pass --axes")
+            raise InputError(
+                f"{node.name} has axes {label!r}, which are not theta, y and x; pass --axes"
+            )
     return Stack(node, axes or (STANDARD_AXES if node.ndim == 3 else plane))
 
 
@@ -30,13 +34,21 @@ def read(file: h5py.File, options: Mapping[str, Any]) -> Source:
         if group.get(name, getlink=True) is not None and field not in options:
             node = _h5.dataset(group, name, files)
             plane = ("rows", "bins") if "rows" in data.axes else ("views", "bins")
-            inherits = node.ndim == len(data.axes) and ("axes" in options or "axes" not in node.attrs)
-            setattr(source, field, _stack(node, data.axes if inherits else None, plane) if node.size else None)
+            inherits = node.ndim == len(data.axes) and (
+                "axes" in options or "axes" not in node.attrs
+            )
+            setattr(
+                source,
+                field,
+                _stack(node, data.axes if inherits else None, plane) if node.size else None,
+            )
     if "angles" in options:
         return source
     if group.get("theta", getlink=True) is None:
         source.defaults["angles"] = "0..180"
-        source.notes.append("guessed that the angles run from 0° to 180° with both ends, since there is no theta (--angles)")
+        source.notes.append(
+            "guessed that the angles run from 0° to 180° with both ends, since there is no theta (--angles)"
+        )
         return source
     theta = _h5.dataset(group, "theta", files)
     source.angles = theta[()]

@@ -23,7 +23,13 @@ def text_of(value: Any) -> str:
     value = value[()] if isinstance(value, h5py.Dataset) else value
     if isinstance(value, np.ndarray):
         return ":".join(text_of(item) for item in value.reshape(-1))
-    return value.decode(errors="replace").strip() if isinstance(value, bytes) else "" if value is None else str(value).strip()
+    return (
+        value.decode(errors="replace").strip()
+        if isinstance(value, bytes)
+        else ""
+        if value is None
+        else str(value).strip()
+    )
 
 
 def walk(root: h5py.Group) -> dict[str, Any]:
@@ -56,26 +62,45 @@ def dataset(group: h5py.Group, name: str, files: list[Path]) -> h5py.Dataset:
     files.append(home)
     if node.is_virtual:
         # HDF5 would fill in a missing source without a word.
-        for file_name, inner in {(part.file_name, part.dset_name) for part in node.virtual_sources()}:
-            places = [home] if file_name == "." else [home.parent / file_name, home.parent / Path(file_name).name]
+        for file_name, inner in {
+            (part.file_name, part.dset_name) for part in node.virtual_sources()
+        }:
+            places = (
+                [home]
+                if file_name == "."
+                else [home.parent / file_name, home.parent / Path(file_name).name]
+            )
             if not (place := next(filter(Path.is_file, places), None)):
                 raise InputError(f"the virtual dataset {name} needs {file_name}, which is missing")
             dataset(node.file if file_name == "." else open_hdf5(place), inner, files)
     elif node.size and not node.external and not _all_written(node):
-        raise InputError(f"{name} in {home} declares shape {node.shape}, but not all of it was written")
+        raise InputError(
+            f"{name} in {home} declares shape {node.shape}, but not all of it was written"
+        )
     return node
 
 
 def _all_written(node: h5py.Dataset) -> bool:
     if node.chunks is None:
         return node.id.get_storage_size() > 0
-    chunks = math.prod(-(-size // chunk) for size, chunk in zip(node.shape, node.chunks, strict=True))
+    chunks = math.prod(
+        -(-size // chunk) for size, chunk in zip(node.shape, node.chunks, strict=True)
+    )
     return node.id.get_num_chunks() >= chunks
 
 
 def length_in(node: h5py.Dataset) -> tuple[float, str | None]:
     """A length, and its unit if that is one we know."""
     label = text_of(node.attrs.get("units")).lower().rstrip("s").replace("metre", "meter")
-    names = {"meter": "m", "centimeter": "cm", "millimeter": "mm", "micrometer": "um", "micron": "um", "µm": "um", "μm": "um", "nanometer": "nm"}
+    names = {
+        "meter": "m",
+        "centimeter": "cm",
+        "millimeter": "mm",
+        "micrometer": "um",
+        "micron": "um",
+        "µm": "um",
+        "μm": "um",
+        "nanometer": "nm",
+    }
     unit = names.get(label, label)
     return float(np.ravel(node[()])[0]), unit if unit in names.values() else None

@@ -25,15 +25,30 @@ def from_named(format: str, arrays: Mapping[str, Any], wanted: str | None) -> So
         return sum(size > 1 for size in arrays[name].shape)
 
     def only(words: str, names: Any) -> str | None:
-        found = [name for name in names if mentions(words, name.rpartition("/")[2]) and name != wanted]
+        found = [
+            name for name in names if mentions(words, name.rpartition("/")[2]) and name != wanted
+        ]
         return found[0] if len(found) == 1 else None
 
     fields = {"flats": only(FLAT_WORDS, arrays), "darks": only(DARK_WORDS, arrays)}
     images = [name for name in arrays if long_axes(name) >= 2 and name not in fields.values()]
-    choice = wanted.strip("/") if wanted else images[0] if len(images) == 1 else only("sino|sinogram|projections", images)
+    choice = (
+        wanted.strip("/")
+        if wanted
+        else images[0]
+        if len(images) == 1
+        else only("sino|sinogram|projections", images)
+    )
     if choice not in arrays:
-        listing = ", ".join(f"{name} {tuple(arrays[name].shape)}" for name in list(arrays)[:12]) or "no arrays"
-        problem = f"there is no array {wanted!r}" if wanted else "cannot tell which array holds the projections"
+        listing = (
+            ", ".join(f"{name} {tuple(arrays[name].shape)}" for name in list(arrays)[:12])
+            or "no arrays"
+        )
+        problem = (
+            f"there is no array {wanted!r}"
+            if wanted
+            else "cannot tell which array holds the projections"
+        )
         raise InputError(f"{problem}; name one with --dataset. The file holds {listing}")
     assert choice is not None
     source = Source(format, arrays[choice], arrays=arrays, notes=[f"read the array {choice}"])
@@ -43,6 +58,8 @@ def from_named(format: str, arrays: Mapping[str, Any], wanted: str | None) -> So
             source.notes.append(f"guessed that {name} holds the {option} (--{option})")
     if name := only("angles?|thetas?|tilts?", (name for name in arrays if long_axes(name) == 1)):
         source.angles = arrays[name][...]
-        if unit := unit_named(getattr(arrays[name], "attrs", {}).get("units", name.rpartition("/")[2])):
+        if unit := unit_named(
+            getattr(arrays[name], "attrs", {}).get("units", name.rpartition("/")[2])
+        ):
             source.defaults["angle_unit"] = unit
     return source

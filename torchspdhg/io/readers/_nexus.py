@@ -15,19 +15,31 @@ from torchspdhg.io.readers._named import mentions
 
 def read(file: h5py.File, nodes: dict[str, Any], entry: str) -> Source | None:
     """The scan under `entry`, or the file's only one; `None` if there is no such thing."""
-    inside = {name: node for name, node in nodes.items() if not entry or name.startswith(f"{entry}/")}
-    entries = [n.removesuffix("definition") for n, node in inside.items() if n.rpartition("/")[2] == "definition" and _h5.text_of(node) == "NXtomo"]
+    inside = {
+        name: node for name, node in nodes.items() if not entry or name.startswith(f"{entry}/")
+    }
+    entries = [
+        n.removesuffix("definition")
+        for n, node in inside.items()
+        if n.rpartition("/")[2] == "definition" and _h5.text_of(node) == "NXtomo"
+    ]
     if len(entries) > 1:
-        raise InputError(f"the file has several scans: {', '.join(entries)}; choose one with --dataset")
+        raise InputError(
+            f"the file has several scans: {', '.join(entries)}; choose one with --dataset"
+        )
     if entries:
         detector, angles = f"{entries[0]}instrument/detector", f"{entries[0]}sample/rotation_angle"
         return _frames(file, "NXtomo", detector, angles if angles in nodes else None)
     keyed = [name.removesuffix("/image_key") for name in inside if name.endswith("/image_key")]
     keyed = [name for name in keyed if f"{name}/data" in inside]
     # Unrelated links may be broken, but if no detector is left, the broken link is the cause.
-    detectors = {inside[f"{n}/data"]: n for n in keyed if getattr(inside[f"{n}/data"], "ndim", 0) == 3}
+    detectors = {
+        inside[f"{n}/data"]: n for n in keyed if getattr(inside[f"{n}/data"], "ndim", 0) == 3
+    }
     if len(detectors) > 1:
-        raise InputError(f"the file has several detectors: {', '.join(detectors.values())}; choose one with --dataset")
+        raise InputError(
+            f"the file has several detectors: {', '.join(detectors.values())}; choose one with --dataset"
+        )
     if not detectors:
         for name in keyed:
             _h5.dataset(file, f"{name}/data", [])
@@ -42,8 +54,14 @@ def read(file: h5py.File, nodes: dict[str, Any], entry: str) -> Source | None:
         and mentions("theta|angle|rotation|rot|omega", name)
         and not mentions("set|min|max", name)
     }
-    source = _frames(file, "NeXus", detector, next(iter(turning.values())) if len(turning) == 1 else None)
-    source.notes += [f"guessed that {name} holds the angles (--angles)" for name in turning.values() if len(turning) == 1]
+    source = _frames(
+        file, "NeXus", detector, next(iter(turning.values())) if len(turning) == 1 else None
+    )
+    source.notes += [
+        f"guessed that {name} holds the angles (--angles)"
+        for name in turning.values()
+        if len(turning) == 1
+    ]
     return source
 
 
@@ -54,8 +72,13 @@ def _frames(file: h5py.File, format: str, detector: str, angles: str | None) -> 
     if f"{detector}/image_key_control" in file:  # marks alignment frames, which image_key calls 0
         keys = file[f"{detector}/image_key_control"][()]
     if np.shape(keys) != data.shape[:1] or not (keys == 0).any():
-        raise InputError(f"{detector}/image_key must mark each of the {len(data)} frames, some as projections")
-    views, flats, darks = (Stack(data, frames=np.flatnonzero(keys == key)) if (keys == key).any() else None for key in range(3))
+        raise InputError(
+            f"{detector}/image_key must mark each of the {len(data)} frames, some as projections"
+        )
+    views, flats, darks = (
+        Stack(data, frames=np.flatnonzero(keys == key)) if (keys == key).any() else None
+        for key in range(3)
+    )
     source = Source(format, views, flats, darks, files=files)
     if angles is not None:
         node = _h5.dataset(file, angles, files)

@@ -21,7 +21,11 @@ class _Datasets(Mapping[str, Any]):
     """The numeric datasets of a file, by path."""
 
     def __init__(self, nodes: dict[str, Any]) -> None:
-        self._nodes = {n: d for n, d in nodes.items() if isinstance(d, h5py.Dataset) and d.shape and d.dtype.kind in "iuf"}
+        self._nodes = {
+            n: d
+            for n, d in nodes.items()
+            if isinstance(d, h5py.Dataset) and d.shape and d.dtype.kind in "iuf"
+        }
 
     def __getitem__(self, name: str) -> Any:
         return self._nodes[name.strip("/")]

@@ -38,9 +38,17 @@ def _variables(path: Path) -> dict[str, Any]:
     if h5py.is_hdf5(path):
         file = _h5.open_hdf5(path)
         for name, node in _h5.walk(file).items():
-            if isinstance(node, h5py.Dataset) and not name.startswith("#") and node.dtype.kind in "iuf":
+            if (
+                isinstance(node, h5py.Dataset)
+                and not name.startswith("#")
+                and node.dtype.kind in "iuf"
+            ):
                 is_text = _h5.text_of(node.attrs.get("MATLAB_class")) == "char"
-                found[name] = "".join(map(chr, np.ravel(node[()]))) if is_text else _Reversed(_h5.dataset(file, name, []))
+                found[name] = (
+                    "".join(map(chr, np.ravel(node[()])))
+                    if is_text
+                    else _Reversed(_h5.dataset(file, name, []))
+                )
         return found
     declared = sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(path))
     require_memory(declared, str(path), "save it with -v7.3, which can be read by rows")
@@ -48,7 +56,9 @@ def _variables(path: Path) -> dict[str, Any]:
     for name, value in queue:
         if isinstance(value, dict):
             queue += [(f"{name}/{field}", inner) for field, inner in value.items()]
-        elif isinstance(value, str | int | float) or (isinstance(value, np.ndarray) and value.dtype.kind in "iuf"):
+        elif isinstance(value, str | int | float) or (
+            isinstance(value, np.ndarray) and value.dtype.kind in "iuf"
+        ):
             found[name] = value if isinstance(value, str) else np.asarray(value)
     return found
 
@@ -57,10 +67,16 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
     """A struct with `sinogram` and `parameters` is HelTomo's."""
     variables, wanted = _variables(path), options.get("dataset", "").replace(".", "/")
     arrays = {name: value for name, value in variables.items() if not isinstance(value, str)}
-    structs = [name.removesuffix("/parameters/angles") for name in arrays if name.endswith("/parameters/angles")]
+    structs = [
+        name.removesuffix("/parameters/angles")
+        for name in arrays
+        if name.endswith("/parameters/angles")
+    ]
     structs = [name for name in structs if wanted in ("", name, f"{name}/sinogram")]
     if len(structs) > 1:
-        raise InputError(f"the file has several scans: {', '.join(structs)}; choose one with --dataset")
+        raise InputError(
+            f"the file has several scans: {', '.join(structs)}; choose one with --dataset"
+        )
     if not structs:
         return from_named("MATLAB", arrays, wanted)
 
@@ -71,10 +87,22 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
         raise InputError(f"the HelTomo struct {structs[0]} has no {names[0]}")
 
     sinogram = field("sinogram")
-    axes = options.get("axes", ("views", "bins") if len(sinogram.shape) == 2 else ("bins", "views", "rows"))
+    axes = options.get(
+        "axes", ("views", "bins") if len(sinogram.shape) == 2 else ("bins", "views", "rows")
+    )
     data = Stack(sinogram, axes)
-    lengths = {"source_to_axis": "distanceSourceOrigin", "source_to_detector": "distanceSourceDetector", "pixel_size": "pixelSizePost"}
-    defaults: dict[str, Any] = {o: field(f"parameters/{n}")[...].item() for o, n in lengths.items() if o not in options}
-    defaults |= {"values": "line-integrals", "angle_unit": "degrees", "center": (data.shape[2] - 1) / 2}
+    lengths = {
+        "source_to_axis": "distanceSourceOrigin",
+        "source_to_detector": "distanceSourceDetector",
+        "pixel_size": "pixelSizePost",
+    }
+    defaults: dict[str, Any] = {
+        o: field(f"parameters/{n}")[...].item() for o, n in lengths.items() if o not in options
+    }
+    defaults |= {
+        "values": "line-integrals",
+        "angle_unit": "degrees",
+        "center": (data.shape[2] - 1) / 2,
+    }
     defaults["unit"] = variables.get(f"{structs[0]}/parameters/distanceUnit", "mm")
     return Source("HelTomo", data, angles=field("parameters/angles")[...], defaults=defaults)

@@ -25,14 +25,21 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
     shape = tuple(int(header[size]) for size in ("nz", "ny", "nx"))
     dtype, offset = mrcfile.utils.data_dtype_from_header(header), 1024 + int(header["nsymbt"])
     if offset + int(np.prod(shape, dtype=object)) * dtype.itemsize > path.stat().st_size:
-        raise InputError(f"{path} is cut short: its header declares shape {shape}, more than the file holds")
+        raise InputError(
+            f"{path} is cut short: its header declares shape {shape}, more than the file holds"
+        )
     if header["mode"] == 0:
         stamp, flags = np.frombuffer(header.tobytes()[152:160], header["mode"].dtype)
         if (stamp == _IMOD_STAMP and not flags & 1) or header["dmax"] > 127:
             dtype = np.dtype(np.uint8)
-    source = Source("MRC", Stack(np.memmap(path, dtype, "r", offset, shape), options.get("axes", STANDARD_AXES)))
+    source = Source(
+        "MRC", Stack(np.memmap(path, dtype, "r", offset, shape), options.get("axes", STANDARD_AXES))
+    )
     if header["mx"] > 0 and header["cella"]["x"] > 0:
-        source.defaults |= {"pixel_size": float(header["cella"]["x"]) / int(header["mx"]) / 10, "unit": "nm"}
+        source.defaults |= {
+            "pixel_size": float(header["cella"]["x"]) / int(header["mx"]) / 10,
+            "unit": "nm",
+        }
     for suffix in (".rawtlt", ".tlt"):
         if path.with_suffix(suffix).is_file():
             source.defaults["angles"] = str(path.with_suffix(suffix))

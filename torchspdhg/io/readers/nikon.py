@@ -24,7 +24,9 @@ def recognizes(path: Path, head: bytes) -> bool:
 
 def parse_settings(content: str, name: str) -> dict[str, Any]:
     """The scan's name, projection count, angles, white level, panel size and loading options."""
-    section = re.search(r"^[ \t]*\[xtekct\][ \t]*$(.*?)(?=^[ \t]*\[|\Z)", content, re.I | re.M | re.S)
+    section = re.search(
+        r"^[ \t]*\[xtekct\][ \t]*$(.*?)(?=^[ \t]*\[|\Z)", content, re.I | re.M | re.S
+    )
     if not section:
         raise InputError(f"{name} has no [XTekCT] section")
     entries: dict[str, str] = {}
@@ -37,18 +39,28 @@ def parse_settings(content: str, name: str) -> dict[str, Any]:
             raise InputError(f"{name} has no {key}")
         return parse(f"{key} in {name}", entries.get(key.lower(), str(default)).replace(",", "."))
 
-    pixel, axis, detector = (number(key, _options.above_zero) for key in ("DetectorPixelSizeX", "SrcToObject", "SrcToDetector"))
+    pixel, axis, detector = (
+        number(key, _options.above_zero)
+        for key in ("DetectorPixelSizeX", "SrcToObject", "SrcToDetector")
+    )
     if abs(number("DetectorPixelSizeY", default=pixel) / pixel - 1) > 1e-4:
         raise InputError(f"{name} describes pixels that are not square")
     rows, bins = number("DetectorPixelsY", _options.side), number("DetectorPixelsX", _options.side)
     count = whole(f"Projections in {name}", number("Projections", _options.count), most=MAX_VIEWS)
-    at_detector = (number("CentreOfRotationTop", default=0) + number("CentreOfRotationBottom", default=0)) / 2
+    at_detector = (
+        number("CentreOfRotationTop", default=0) + number("CentreOfRotationBottom", default=0)
+    ) / 2
     offset = number("ObjectOffsetX", default=0) * detector / axis or at_detector
     stated = (bins - 1) / 2 + (offset - number("DetectorOffsetX", default=0)) / pixel
     center_row = (rows - 1) / 2 - number("DetectorOffsetY", default=0) / pixel
     with np.errstate(all="ignore"):
         angles = 180 - number("InitialAngle", default=0) - number("AngularStep") * np.arange(count)
-    defaults = {"pixel_size": pixel, "source_to_axis": axis, "source_to_detector": detector, "center_row": center_row}
+    defaults = {
+        "pixel_size": pixel,
+        "source_to_axis": axis,
+        "source_to_detector": detector,
+        "center_row": center_row,
+    }
     return {
         "name": entries.get("name", ""),
         "angles": angles,
@@ -67,7 +79,9 @@ class _BottomUp:
 
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         rows = range(self.shape[1])[key[1]]
-        return self._pages[key[0], slice(self.shape[1] - rows.stop, self.shape[1] - rows.start), key[2]][:, ::-1]
+        return self._pages[
+            key[0], slice(self.shape[1] - rows.stop, self.shape[1] - rows.start), key[2]
+        ][:, ::-1]
 
 
 def read(path: Path, options: Mapping[str, Any]) -> Source:
@@ -82,11 +96,19 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
         raise InputError(f"there are no files {settings['name']}_0001.tif and so on beside {path}")
     source = numbered_source("Nikon", group, {})
     if source.data.shape[1:] != settings["panel"]:
-        raise InputError(f"{path} describes a panel of {settings['panel']}, but the images are {source.data.shape[1:]}")
-    source.data, source.defaults, source.white_level = Stack(_BottomUp(source.data.array)), settings["defaults"], settings["white"]
+        raise InputError(
+            f"{path} describes a panel of {settings['panel']}, but the images are {source.data.shape[1:]}"
+        )
+    source.data, source.defaults, source.white_level = (
+        Stack(_BottomUp(source.data.array)),
+        settings["defaults"],
+        settings["white"],
+    )
     source.angles, source.positions = settings["angles"][[number - 1 for number, _ in group]], None
     source.files.append(path)
     source.notes += [f"found {len(group)} of {count} projections"] * (len(group) < count)
     source.notes.append(f"the file puts the axis at bin {settings['center']:.2f}")
-    source.notes.append("guessed the sense of rotation: if the image is mirrored or smeared, reverse it with --angles")
+    source.notes.append(
+        "guessed the sense of rotation: if the image is mirrored or smeared, reverse it with --angles"
+    )
     return source

@@ -22,12 +22,18 @@ def recognizes(path: Path, head: bytes) -> bool:
 def _checked_header(file: IO[bytes], size: int, name: str) -> int:
     """The bytes that the header declares."""
     old = np.lib.format.read_magic(file) == (1, 0)
-    shape, _, dtype = (np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0)(file)
+    shape, _, dtype = (
+        np.lib.format.read_array_header_1_0 if old else np.lib.format.read_array_header_2_0
+    )(file)
     if dtype.hasobject:
-        raise InputError(f"{name} holds pickled objects, which are not safe to load; save plain arrays")
+        raise InputError(
+            f"{name} holds pickled objects, which are not safe to load; save plain arrays"
+        )
     declared = math.prod(shape) * dtype.itemsize
     if declared > size - file.tell():
-        raise InputError(f"{name} is cut short: its header declares shape {shape}, more than the file holds")
+        raise InputError(
+            f"{name} is cut short: its header declares shape {shape}, more than the file holds"
+        )
     return declared
 
 
@@ -42,7 +48,14 @@ class MappedArray:
         outer = range(self.shape[0])[key[0]]
         group = max(1, 2**22 // (math.prod(self.shape[1:]) * self.dtype.itemsize))
         parts = (outer[first : first + group] for first in range(0, len(outer), group))
-        return np.concatenate([np.load(self._path, mmap_mode="r")[(slice(p.start, p.stop, p.step), *key[1:])].copy() for p in parts])
+        return np.concatenate(
+            [
+                np.load(self._path, mmap_mode="r")[
+                    (slice(p.start, p.stop, p.step), *key[1:])
+                ].copy()
+                for p in parts
+            ]
+        )
 
 
 def read(path: Path, options: Mapping[str, Any]) -> Source:
@@ -57,7 +70,11 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
         for entry in (entry for entry in archive.infolist() if entry.filename.endswith(".npy")):
             with archive.open(entry) as member:
                 declared = _checked_header(member, entry.file_size, f"{entry.filename} in {path}")
-                require_memory(declared, f"{entry.filename} in {path}", "save it as .npy or HDF5, which can be read by rows")
+                require_memory(
+                    declared,
+                    f"{entry.filename} in {path}",
+                    "save it as .npy or HDF5, which can be read by rows",
+                )
                 member.seek(0)
                 arrays[entry.filename.removesuffix(".npy")] = np.lib.format.read_array(member)
     return from_named("NumPy archive", arrays, options.get("dataset"))

@@ -199,7 +199,9 @@ def lanes_between(builder: Any, first: Any, last: Any, lanes: int) -> Any:
     """A mask of the lanes from `first` up to `last`, both 64-bit scalars."""
     lane = ir.VectorType(INT32, lanes)(list(range(lanes)))
     first, last = (broadcast(builder, builder.trunc(end, INT32), lanes) for end in (first, last))
-    return builder.and_(builder.icmp_signed(">=", lane, first), builder.icmp_signed("<", lane, last))
+    return builder.and_(
+        builder.icmp_signed(">=", lane, first), builder.icmp_signed("<", lane, last)
+    )
 
 
 @typed

@@ -126,7 +126,17 @@ def _split(position: float, offsets: Any, like: Any, lanes: int) -> Any:
 @functools.cache
 def _trace_kernel(lanes: int, solid: bool, transpose: bool) -> Any:
     @kernel(lanes, solid, transpose)
-    def trace(first: int, last: int, grid: Any, data: Any, table: Any, coordinates: Any, rows: int, voxel_size: float, layout: Any) -> None:
+    def trace(
+        first: int,
+        last: int,
+        grid: Any,
+        data: Any,
+        table: Any,
+        coordinates: Any,
+        rows: int,
+        voxel_size: float,
+        layout: Any,
+    ) -> None:
         """Jobs are detector columns when projecting, and groups of planes when transposing."""
         bins = coordinates.shape[1]
         major, outer, inner = layout[0, 0], layout[0, 1], layout[0, 2]

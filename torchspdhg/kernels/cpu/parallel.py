@@ -90,7 +90,18 @@ def _project_kernel(lanes: int, slices: int) -> Any:
     wide = lanes * slices
 
     @inline
-    def pack(image: Any, at: int, height: int, width: int, by_rows: float, start: int, lines: int, strip: Any, to: int, pitch: int) -> None:
+    def pack(
+        image: Any,
+        at: int,
+        height: int,
+        width: int,
+        by_rows: float,
+        start: int,
+        lines: int,
+        strip: Any,
+        to: int,
+        pitch: int,
+    ) -> None:
         """Copy `lines` rows, or columns turned into rows, between margins of zeros."""
         if by_rows:
             for line in range(lines):
@@ -109,7 +120,18 @@ def _project_kernel(lanes: int, slices: int) -> Any:
                 strip[to + line * pitch + row] = image[at + row * width + start + line]
 
     @kernel(lanes, slices)
-    def project(first: int, last: int, image: Any, out: Any, height: int, width: int, bins: int, walks: Any, lane_steps: Any, order: Any) -> None:
+    def project(
+        first: int,
+        last: int,
+        image: Any,
+        out: Any,
+        height: int,
+        width: int,
+        bins: int,
+        walks: Any,
+        lane_steps: Any,
+        order: Any,
+    ) -> None:
         views = len(order)
         pitch = (max(height, width) + 2 * _MARGIN) // 32 * 32 + 48  # an odd count of cache lines
         strip = np.empty(slices * _STRIP * pitch, np.float32)
@@ -163,7 +185,18 @@ def _backproject_kernel(lanes: int, slices: int) -> Any:
     wide = lanes * slices
 
     @kernel(lanes, slices)
-    def backproject(first: int, last: int, data: Any, out: Any, height: int, width: int, bins: int, landings: Any, lane_steps: Any, hats: Any) -> None:
+    def backproject(
+        first: int,
+        last: int,
+        data: Any,
+        out: Any,
+        height: int,
+        width: int,
+        bins: int,
+        landings: Any,
+        lane_steps: Any,
+        hats: Any,
+    ) -> None:
         views, pitch = len(landings), bins + 2 * lanes + 2
         block = np.zeros(slices * _VIEW_BLOCK * pitch, np.float32)
         for group in range(first // height, (last - 1) // height + 1):

@@ -27,12 +27,17 @@ def _primal(value: float, slope: float, columns: Any, j: int) -> float:
 def _dual(y: Any, row: int, product: float, rows: Any) -> float:
     """Update one dual, and return its change."""
     old = y[row]
-    y[row] = min(max((old + rows[row, 0] * (product - rows[row, 1])) * rows[row, 2], rows[row, 3]), rows[row, 4])
+    y[row] = min(
+        max((old + rows[row, 0] * (product - rows[row, 1])) * rows[row, 2], rows[row, 3]),
+        rows[row, 4],
+    )
     return y[row] - old
 
 
 @kernel()
-def dense_steps(draws: Any, x: Any, y: Any, z: Any, z_ahead: Any, rows: Any, columns: Any, matrix: Any) -> None:
+def dense_steps(
+    draws: Any, x: Any, y: Any, z: Any, z_ahead: Any, rows: Any, columns: Any, matrix: Any
+) -> None:
     """Take one step for each drawn row."""
     size = len(x)
     entries = np.empty_like(x)
@@ -81,7 +86,16 @@ def _catch_up(x: Any, z: Any, z_ahead: Any, columns: Any, j: int, behind: int) -
 
 @kernel()
 def sparse_steps(
-    draws: Any, x: Any, y: Any, z: Any, z_ahead: Any, rows: Any, columns: Any, starts: Any, where: Any, entries: Any
+    draws: Any,
+    x: Any,
+    y: Any,
+    z: Any,
+    z_ahead: Any,
+    rows: Any,
+    columns: Any,
+    starts: Any,
+    where: Any,
+    entries: Any,
 ) -> None:
     """The same at the cost of each row's entries: a coordinate is updated only when it is read."""
     done = np.zeros(len(x), np.int64)

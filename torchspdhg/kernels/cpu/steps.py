@@ -11,7 +11,15 @@ from torchspdhg.kernels._steps import StepKernels
 from torchspdhg.kernels.cpu._compile import inline, kernel, vector_lanes
 from torchspdhg.kernels.cpu._memory import load, store
 from torchspdhg.kernels.cpu._pool import share_out
-from torchspdhg.kernels.cpu._vector import filled, leading, maximum, minimum, shifted_in, sqrt, total
+from torchspdhg.kernels.cpu._vector import (
+    filled,
+    leading,
+    maximum,
+    minimum,
+    shifted_in,
+    sqrt,
+    total,
+)
 
 _LANES = vector_lanes()
 _PIXEL_WORK = 4  # a pixel of the fused pass costs about as much as this many ray samples
@@ -37,7 +45,14 @@ class NumbaSteps(StepKernels):
         share_out(_primal, self.items, x.numel(), *_flat(x, z_ahead), table.numpy(), self.size)
 
     def fit(
-        self, projection: Tensor, y: Tensor, data: Tensor, weights: Tensor, sigma: Tensor, basis: Tensor, coupling: Tensor
+        self,
+        projection: Tensor,
+        y: Tensor,
+        data: Tensor,
+        weights: Tensor,
+        sigma: Tensor,
+        basis: Tensor,
+        coupling: Tensor,
     ) -> None:
         bins, rank = projection.shape[-1], len(basis)
         arrays = _flat(projection, y, data, weights, sigma, basis, coupling)
@@ -45,13 +60,29 @@ class NumbaSteps(StepKernels):
         share_out(_fit, projection.numel() // bins, work, *arrays, bins, rank)
 
     def tv(
-        self, x: Tensor, dual: Tensor, z: Tensor, change: Tensor, table: Tensor, reach: float, isotropic: bool, more: bool
+        self,
+        x: Tensor,
+        dual: Tensor,
+        z: Tensor,
+        change: Tensor,
+        table: Tensor,
+        reach: float,
+        isotropic: bool,
+        more: bool,
     ) -> tuple[Tensor, Tensor]:
         sweep, bands = _tv_kernel(len(self.shape) == 3), len(self._bounds) - 1
-        arguments = *_flat(x, dual, z, change), table.numpy(), self._changes, self._bounds, *self._sizes
+        arguments = (
+            *_flat(x, dual, z, change),
+            table.numpy(),
+            self._changes,
+            self._bounds,
+            *self._sizes,
+        )
         # A band's last layer reads the next band's old x, so those duals go first.
         sweep(0, bands, *arguments, float(reach), isotropic, more, True)
-        share_out(sweep, bands, _PIXEL_WORK * x.numel(), *arguments, float(reach), isotropic, more, False)
+        share_out(
+            sweep, bands, _PIXEL_WORK * x.numel(), *arguments, float(reach), isotropic, more, False
+        )
         return x, dual
 
 
@@ -60,16 +91,32 @@ def _primal(first: int, last: int, x: Any, z_ahead: Any, table: Any, size: int) 
     for item in range(first, last):
         end = (item + 1) * size
         for at in range(item * size, end, _LANES):
-            moved = load(x, at, end - at, _LANES) - load(z_ahead, at, end - at, _LANES) * table[item, 0]
+            moved = (
+                load(x, at, end - at, _LANES) - load(z_ahead, at, end - at, _LANES) * table[item, 0]
+            )
             store(x, at, end - at, minimum(maximum(moved, table[item, 4]), table[item, 5]))
 
 
 @kernel()
 def _fit(
-    first: int, last: int, change: Any, y: Any, data: Any, weights: Any, sigma: Any, basis: Any, coupling: Any, bins: int, rank: int
+    first: int,
+    last: int,
+    change: Any,
+    y: Any,
+    data: Any,
+    weights: Any,
+    sigma: Any,
+    basis: Any,
+    coupling: Any,
+    bins: int,
+    rank: int,
 ) -> None:
     lines_per_item, weighted = len(y) // bins // len(sigma), len(weights) > 1
-    scales, found, solved = np.empty(bins, y.dtype), np.empty(rank, y.dtype), np.empty(rank, y.dtype)
+    scales, found, solved = (
+        np.empty(bins, y.dtype),
+        np.empty(rank, y.dtype),
+        np.empty(rank, y.dtype),
+    )
     for line in range(first, last):
         step, start = sigma[line // lines_per_item], line * bins
         for bin_ in range(0, bins, _LANES):
@@ -97,7 +144,9 @@ def _fit(
             for mode in range(rank):
                 summed += load(basis, mode * bins + bin_, count, _LANES) * solved[mode]
             old = load(y, at, count, _LANES)
-            new = old + (load(change, at, count, _LANES) - load(scales, bin_, count, _LANES) * summed)
+            new = old + (
+                load(change, at, count, _LANES) - load(scales, bin_, count, _LANES) * summed
+            )
             store(y, at, count, new)
             store(change, at, count, new - old)
 
@@ -108,7 +157,16 @@ def _tv_kernel(solid: bool) -> Any:
 
     @inline
     def dual_layer(
-        x: Any, dual: Any, table: Any, changes: Any, to: int, index: int, layers: int, rows: int, width: int, isotropic: bool
+        x: Any,
+        dual: Any,
+        table: Any,
+        changes: Any,
+        to: int,
+        index: int,
+        layers: int,
+        rows: int,
+        width: int,
+        isotropic: bool,
     ) -> None:
         item, layer = divmod(index, layers)
         area = rows * width
@@ -120,15 +178,24 @@ def _tv_kernel(solid: bool) -> Any:
                 spot, count = row * width + column, width - column
                 at, own = index * area + spot, (item * ndim * layers + layer) * area + spot
                 here = load(x, at, count, lanes)
-                old_0, old_2 = load(dual, own, count, lanes), load(dual, own + (ndim - 1) * size, count, lanes)
+                old_0, old_2 = (
+                    load(dual, own, count, lanes),
+                    load(dual, own + (ndim - 1) * size, count, lanes),
+                )
                 new_0 = (old_0 + (load(x, at + onward, count, lanes) - here) * sigma) * shrink
-                new_2 = (old_2 + leading(load(x, at + 1, count - 1, lanes) - here, min(count - 1, lanes)) * sigma) * shrink
+                new_2 = (
+                    old_2
+                    + leading(load(x, at + 1, count - 1, lanes) - here, min(count - 1, lanes))
+                    * sigma
+                ) * shrink
                 old_1 = new_1 = filled(x, 0, lanes)
                 if solid:
                     old_1 = load(dual, own + size, count, lanes)
                     new_1 = (old_1 + (load(x, at + below, count, lanes) - here) * sigma) * shrink
                 if isotropic:
-                    scale = weight / maximum(sqrt(new_0 * new_0 + new_1 * new_1 + new_2 * new_2), least)
+                    scale = weight / maximum(
+                        sqrt(new_0 * new_0 + new_1 * new_1 + new_2 * new_2), least
+                    )
                     new_0, new_1, new_2 = new_0 * scale, new_1 * scale, new_2 * scale
                 else:
                     new_0 = minimum(maximum(new_0, -weight), weight)
@@ -144,8 +211,22 @@ def _tv_kernel(solid: bool) -> Any:
 
     @kernel(solid)
     def sweep(
-        first: int, last: int, x: Any, dual: Any, z: Any, change: Any, table: Any, changes: Any, bounds: Any,
-        layers: int, rows: int, width: int, reach: float, isotropic: bool, more: bool, seams: bool,
+        first: int,
+        last: int,
+        x: Any,
+        dual: Any,
+        z: Any,
+        change: Any,
+        table: Any,
+        changes: Any,
+        bounds: Any,
+        layers: int,
+        rows: int,
+        width: int,
+        reach: float,
+        isotropic: bool,
+        more: bool,
+        seams: bool,
     ) -> None:
         area = rows * width
         slot = ndim * area
@@ -158,13 +239,25 @@ def _tv_kernel(solid: bool) -> Any:
                 if seams:
                     continue
                 item, layer = divmod(index, layers)
-                tau, lower, upper, keep = table[item, 0], table[item, 4], table[item, 5], table[item, 6]
+                tau, lower, upper, keep = (
+                    table[item, 0],
+                    table[item, 4],
+                    table[item, 5],
+                    table[item, 6],
+                )
                 for row in range(rows):
                     left = filled(x, 0, lanes)
                     for column in range(0, width, lanes):
                         spot, count = row * width + column, width - column
-                        at, across = index * area + spot, load(changes, own + slot - area + spot, count, lanes)
-                        gained = shifted_in(left, across) - across - load(changes, own + spot, count, lanes)
+                        at, across = (
+                            index * area + spot,
+                            load(changes, own + slot - area + spot, count, lanes),
+                        )
+                        gained = (
+                            shifted_in(left, across)
+                            - across
+                            - load(changes, own + spot, count, lanes)
+                        )
                         left = across
                         if layer:
                             gained += load(changes, before + spot, count, lanes)

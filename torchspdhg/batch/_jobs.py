@@ -1,0 +1,159 @@
+"""From files, folders, patterns and job files to a list of scans with distinct names."""
+
+import glob
+import hashlib
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from torchspdhg import _options
+from torchspdhg._files import as_path
+from torchspdhg.batch._records import FOLDER, read_record
+from torchspdhg.errors import InputError
+from torchspdhg.io._angles import is_range
+from torchspdhg.io._toml import options_of, read_toml, with_config
+from torchspdhg.io.readers import reading, tiff
+
+OPTIONS = _options.LOADING | _options.SOLVING
+_TIFFS = (".tif", ".tiff")
+_SUFFIXES = (
+    ".h5",
+    ".hdf5",
+    ".hdf",
+    ".nxs",
+    ".nx",
+    ".mat",
+    ".npy",
+    ".npz",
+    ".mrc",
+    ".st",
+    ".ali",
+    ".xtekct",
+)
+
+Found = tuple[Path, dict[str, Any]]
+
+
+@dataclass(frozen=True)
+class Job:
+    """One scan and where its result goes. It holds paths and settings, and never an image."""
+
+    input: Path
+    options: dict[str, Any]
+    output: Path
+    name: str
+
+    def kept(self, suffix: str) -> Path:
+        """A file or folder of the batch's own records."""
+        return self.output.parent / FOLDER / f"{self.name}{suffix}"
+
+
+def read_job_file(path: Path, flags: Mapping[str, Any]) -> list[Found]:
+    """A scan's own entries win over the flags, and those over the file's `[options]`."""
+    table = read_toml(path)
+    scans, shared = table.pop("scan", None), table.pop("options", {})
+    tables = isinstance(scans, list) and scans and all(isinstance(scan, dict) for scan in scans)
+    if table or not tables or not isinstance(shared, dict):
+        extra = f", not {', '.join(table)}" if table else ""
+        raise InputError(
+            f"{path} must hold version = 1, perhaps [options], and one [[scan]] table per input{extra}"
+        )
+    found = []
+    for scan in scans:
+        where = as_path(_options.text(f"input of each scan in {path}", scan.pop("input", None)))
+        options = options_of(shared, path, OPTIONS) | dict(flags) | options_of(scan, path, OPTIONS)
+        found += [(match, options) for match in _matches(where, path.parent)]
+    return found
+
+
+def _matches(pattern: Path, base: Path = Path()) -> list[Path]:
+    """A missing input stays in the list, to fail on its own."""
+    if os.path.lexists(base / pattern) or not glob.has_magic(str(pattern)):
+        return [base / pattern]
+    return [base / name for name in sorted(glob.glob(str(pattern), root_dir=base))] or [
+        base / pattern
+    ]
+
+
+def _scans_in(path: Path, output: Path) -> Iterator[Path]:
+    """A folder is one scan if it holds projections, and otherwise a folder of scans."""
+    if not os.path.isdir(path):  # noqa: PTH112  (which never raises)
+        yield path
+        return
+    with reading(path):
+        entries = sorted(
+            e
+            for e in path.iterdir()
+            if not e.name.startswith(".") and e.resolve() != output.resolve()
+        )
+        pictures = [entry for entry in entries if entry.suffix.lower() in _TIFFS]
+        files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES]
+        folders = [
+            e
+            for e in entries
+            if e.is_dir() and any(f.suffix.lower() in _TIFFS for f in e.iterdir())
+        ]
+    if any(file.suffix.lower() == ".xtekct" for file in files):
+        pictures = []
+    if tiff.holds_projections(pictures, folders):
+        yield from [path, *files]
+    else:
+        yield from sorted(files + folders + pictures) or [path]
+
+
+def _absolute(options: dict[str, Any]) -> dict[str, Any]:
+    """Workers may run in another folder."""
+    for name in {"angles", "flats", "darks"} & set(options):
+        value = options[name]
+        if not isinstance(value, str | Path):
+            options = options | {name: [float(angle) for angle in value]}
+        elif not is_range(value) and (os.path.lexists(value) or glob.has_magic(str(value))):
+            options = options | {name: str(as_path(value).absolute())}
+    return options
+
+
+def find_jobs(
+    inputs: Sequence[Any], output: Path, suffix: str, options: Mapping[str, Any]
+) -> list[Job]:
+    """Scans that would share a name are told apart by a digest of their path and settings."""
+    flags = with_config(options, OPTIONS)
+    found: list[Found] = []
+    for path in map(as_path, inputs):
+        found += (
+            read_job_file(path, flags)
+            if path.suffix.lower() == ".toml"
+            else [(m, flags) for m in _matches(path)]
+        )
+    scans = {
+        (where := Path(os.path.abspath(scan)), repr(sorted(own.items()))): (where, _absolute(own))  # noqa: PTH100
+        for path, own in found
+        for scan in _scans_in(path, output)
+    }
+    if not scans:
+        raise InputError("there are no inputs")
+    stems = {
+        key: (path.name if path.is_dir() else path.stem)[:80].lstrip(".") or "scan"
+        for key, (path, _) in scans.items()
+    }
+    uses, repeats = (
+        Counter(stem.casefold() for stem in stems.values()),
+        Counter(path for path, _ in scans),
+    )
+    jobs = []
+    for key, (path, own) in scans.items():
+        job = Job(path, own, output / f"{stems[key]}{suffix}", stems[key])
+        owner = read_record(job.kept(".json")).get("input", str(path))
+        if (
+            uses[job.name.casefold()] > 1
+            or owner != str(path)
+            or any(job.output == other for other, _ in scans)
+        ):
+            digest = hashlib.sha256(
+                repr(key if repeats[path] > 1 else str(path)).encode()
+            ).hexdigest()[:8]
+            job = Job(path, own, output / f"{job.name}-{digest}{suffix}", f"{job.name}-{digest}")
+        jobs.append(job)
+    return jobs

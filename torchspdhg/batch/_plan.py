@@ -1,0 +1,139 @@
+"""What is settled once per scan: its axis, weight, grid and slabs."""
+
+import hashlib
+import json
+import math
+import os
+from typing import Any
+
+from torchspdhg import _options
+from torchspdhg._devices import choose_device, free_memory
+from torchspdhg._files import check_output, remove, size_text
+from torchspdhg.batch._jobs import Job
+from torchspdhg.batch._records import read_record, size_on_disk, write_record
+from torchspdhg.ct import _defaults
+from torchspdhg.ct._setup import Model
+from torchspdhg.errors import InputError
+from torchspdhg.geometry._rotating import RotatingPanel
+from torchspdhg.io._load import OpenScan
+from torchspdhg.io._save import plain
+
+OVERLAP = 8  # slices on each side of a slab under 3D TV
+_SAMPLED_ROWS = 8
+_MODEL_OPTIONS = ("image_shape", "voxel_size", "tv", "smoothing")
+
+
+def open_scan(job: Job, **settled: Any) -> OpenScan:
+    """The job's input, with its loading options."""
+    return OpenScan(
+        job.input,
+        {name: value for name, value in job.options.items() if name in _options.LOADING} | settled,
+    )
+
+
+def _fingerprint(job: Job, scan: OpenScan) -> str:
+    files = sorted(
+        {(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in scan.files}
+    )
+    return hashlib.sha256(
+        json.dumps(plain([files, sorted(job.options.items()), job.output.name])).encode()
+    ).hexdigest()
+
+
+def finished(job: Job, fingerprint: str) -> dict[str, Any]:
+    """The job's record, if it describes the output that is there now."""
+    record = read_record(job.kept(".json"))
+    return (
+        record
+        if record.get("fingerprint") == fingerprint
+        and record.get("bytes") == size_on_disk(job.output)
+        else {}
+    )
+
+
+def plan_scan(job: Job, memory: int | None, workers: int, overwrite: bool) -> dict[str, Any]:
+    """The finished record, the plan of an interrupted run, or a new plan."""
+    scan = open_scan(job)
+    fingerprint, folder = _fingerprint(job, scan), job.kept(".work")
+    if record := finished(job, fingerprint):
+        return record
+    ours = read_record(job.kept(".json")).get("output") == job.output.name
+    if os.path.lexists(job.output) and not (ours or overwrite):
+        raise InputError(
+            f"{job.output} exists and is not from this batch; pass --overwrite to replace it"
+        )
+    plan = read_record(folder / "plan.json")
+    if plan.get("fingerprint") != fingerprint or plan.get("memory") != memory:
+        plan = _new_plan(job, scan, memory, workers) | {
+            "fingerprint": fingerprint,
+            "memory": memory,
+        }
+        remove(folder)
+        folder.mkdir(parents=True)
+        # The slabs and the assembled volume are on disk together for a moment.
+        check_output(job.output, True, 8 * math.prod(plan["shape"]))
+        write_record(folder / "plan.json", plan)
+    return plan
+
+
+def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dict[str, Any]:
+    device = choose_device(job.options.get("device", "auto"))
+    budget = memory or int(0.8 * free_memory(device) / (1 if device.type == "cuda" else workers))
+    options = {name: job.options[name] for name in _MODEL_OPTIONS if name in job.options}
+    if isinstance(geometry := scan.geometry(), RotatingPanel):
+        shape = _defaults.grid_for(
+            geometry, options.get("voxel_size", geometry.voxel_size), options.get("image_shape")
+        )
+        _require(
+            _defaults.memory_needed(geometry, shape, 1, "weighted" in job.options),
+            budget,
+            "this scan, which cannot be split into slabs,",
+        )
+        model = Model.of(scan.read(), True, **options)
+        _require(model.memory(), budget, "this scan, on its padded grid,")
+        return _described(scan, model, model.shape) | {"slabs": [[0, scan.slices]], "overlap": 0}
+    coupled = bool(job.options.get("tv_3d")) and scan.slices > 1
+    if len(options.get("image_shape", ())) == 3:
+        raise InputError(
+            "a stack of slices takes an image shape of N or HxW; add --tv-3d to couple them"
+        )
+    rows = sorted({(2 * k + 1) * scan.slices // (2 * _SAMPLED_ROWS) for k in range(_SAMPLED_ROWS)})
+    model = Model.of(scan.read_each(rows), True, tv_3d=coupled, **options)
+    # Reading holds a few more copies of a slab, and the allocator keeps some of what is freed.
+    per_slice = 1.5 * (
+        model.memory() / len(rows) + 16 * scan.binning * scan.data.shape[0] * scan.data.shape[2]
+    )
+    overlap = OVERLAP if coupled else 0
+    _require(int(per_slice * min(1 + 2 * overlap, scan.slices)), budget, "the thinnest slab")
+    # A fixed cap keeps the slabs, and so the result, the same on any cluster with room for it.
+    cap = 64 + 2 * overlap if coupled else 32 if device.type == "cuda" else 4
+    thickness = min(cap, int(budget // per_slice))
+    thickness = scan.slices if thickness >= scan.slices else thickness - 2 * overlap
+    slabs = [
+        [first, min(first + thickness, scan.slices)] for first in range(0, scan.slices, thickness)
+    ]
+    shape = (scan.slices, *model.shape[-2:]) if "rows" in scan.data.axes else model.shape
+    return _described(scan, model, shape) | {"slabs": slabs, "overlap": overlap}
+
+
+def _require(needed: int, budget: int, what: str) -> None:
+    if needed > budget:
+        raise InputError(
+            f"{what} needs {size_text(needed)} of memory, but a worker has {size_text(budget)}; raise --memory, or use --bin or --rows"
+        )
+
+
+def _described(scan: OpenScan, model: Model, grid: tuple[int, ...]) -> dict[str, Any]:
+    margins = (0, *model.margins)[-len(grid) :]
+    return {
+        "center": scan.center,
+        "tv": float(model.tv),
+        "grid": list(grid),
+        "shape": [side - 2 * margin for side, margin in zip(grid, margins, strict=True)],
+        "voxel_size": model.voxel_size,
+        "unit": model.scan.unit,
+        "notes": list(scan.notes),
+        "geometry": plain(
+            {"kind": type(model.scan.geometry).__name__} | model.scan.geometry.arguments()
+        ),
+    }

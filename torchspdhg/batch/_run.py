@@ -1,0 +1,179 @@
+"""Driving a batch: plan each scan, solve its slabs, join them, and report."""
+
+import contextlib
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from distributed import Client, KilledWorker, as_completed
+from tqdm import tqdm
+
+from torchspdhg import _options
+from torchspdhg._checks import named, whole
+from torchspdhg._files import as_path, check_output
+from torchspdhg._text import write_csv
+from torchspdhg.batch import _cluster
+from torchspdhg.batch._jobs import Job, find_jobs
+from torchspdhg.batch._plan import plan_scan
+from torchspdhg.batch._records import FOLDER
+from torchspdhg.batch._tasks import assemble, solve_slab
+from torchspdhg.errors import InputError, TorchspdhgError
+from torchspdhg.io._writers import WRITERS
+from torchspdhg.report import contact_sheet, save_figure
+
+COLUMNS = (
+    "name",
+    "status",
+    "gap",
+    "epochs",
+    "seconds",
+    "center",
+    "tv",
+    "input",
+    "output",
+    "message",
+)
+_REPORTS = ("summary.csv", "contact-sheet.png")
+
+
+def reconstruct_batch(
+    inputs: Any,
+    output: Any,
+    *,
+    format: str = "tif",
+    memory: int | str | None = None,
+    workers: int | None = None,
+    threads: int = 1,
+    client: Any = None,
+    overwrite: bool = False,
+    progress: bool = True,
+    **options: Any,
+) -> list[dict[str, Any]]:
+    """Reconstruct files, folders, patterns or TOML job files into the folder `output`.
+
+    `options` are those of `load` and of the command `reconstruct`. `format` is a suffix that `save`
+    knows. `memory` is each worker's budget, such as "8GB"; stacks of slices stream through it.
+
+    `client` is a Dask `Client` or a scheduler's address. Without one, a cluster starts on loopback,
+    with a worker per GPU or `workers` processes of `threads` threads; a script must then call this
+    under `if __name__ == "__main__":`.
+
+    A scan that fails does so alone. Finished scans are skipped unless their input or settings have
+    changed. Returns the rows of `summary.csv`, whose "status" is "done", "skipped", "epoch limit" or
+    "failed".
+    """
+    output, suffix = (
+        as_path(output).absolute(),
+        named("format", format, {s[1:]: s for s in WRITERS}),
+    )
+    budget = None if memory is None else _options.byte_count("memory", memory)
+    workers, threads = (
+        workers if workers is None else whole("workers", workers, most=4096),
+        whole("threads", threads),
+    )
+    jobs = find_jobs(
+        [inputs] if isinstance(inputs, str | os.PathLike) else inputs, output, suffix, options
+    )
+    for name in _REPORTS if output.is_dir() else ():
+        check_output(output / name, overwrite or (output / FOLDER).is_dir())
+    cluster: Any = (
+        _cluster.remote_client(client)
+        if isinstance(client, str)
+        else contextlib.nullcontext(client)
+    )
+    if client is None:
+        device = next((job.options["device"] for job in jobs if "device" in job.options), "auto")
+        cluster = _cluster.local_client(
+            _cluster.worker_environments(device, workers, threads, budget)
+        )
+        # Each worker sees only its own GPU.
+        for job in (job for job in jobs if job.options.get("device", "").startswith("cuda:")):
+            job.options["device"] = "cuda"
+    try:
+        (output / FOLDER).mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise InputError(f"cannot write in {output}: {error.strerror}") from None
+    with cluster as connected, tqdm(total=0, unit="slab", disable=not progress or None) as bar:
+        rows = _drive(connected, jobs, budget, overwrite, bar)
+    write_csv(output / _REPORTS[0], COLUMNS, rows)
+    save_figure(
+        contact_sheet(rows, [job.kept(".png") for job in jobs]), output / _REPORTS[1], dpi=100
+    )
+    return rows
+
+
+def _attempt(task: Callable[..., Any], *arguments: Any) -> tuple[Any, str | None]:
+    """Failures travel as text, which needs no unpickling and fills no log."""
+    try:
+        return task(*arguments), None
+    except Exception as error:
+        return None, str(error) if isinstance(
+            error, TorchspdhgError
+        ) else f"{type(error).__name__}: {error}"
+
+
+def _drive(
+    client: Client, jobs: Sequence[Job], memory: int | None, overwrite: bool, bar: Any
+) -> list[dict[str, Any]]:
+    hosts = [address.rpartition(":")[0] for address in client.nthreads()]
+    neighbours = max(map(hosts.count, hosts), default=1)
+    rows: dict[int, dict[str, Any]] = {}
+    plans: dict[int, dict[str, Any]] = {}
+    waiting: dict[Any, tuple[int, Callable[..., Any]]] = {}
+    slabs_left, pending = dict[int, int](), as_completed(loop=client.loop)
+
+    def submit(number: int, task: Callable[..., Any], *arguments: Any) -> None:
+        # Earlier scans go first, so that they finish and free their disk space.
+        future = client.submit(
+            _attempt, task, jobs[number], *arguments, pure=False, priority=-number
+        )
+        waiting[future] = number, task
+        pending.add(future)
+
+    for number in range(len(jobs)):
+        submit(number, plan_scan, memory, neighbours, overwrite)
+    for future in pending:
+        number, task = waiting.pop(future)
+        bar.update(task is solve_slab)
+        if number in rows:
+            continue
+        try:
+            value, failure = future.result()
+        except KilledWorker:
+            value, failure = (
+                None,
+                "its worker died several times, perhaps for lack of memory; lower --memory",
+            )
+        if failure:
+            rows[number] = _row(jobs[number], "failed", {"notes": [failure]}) | {"output": ""}
+            client.cancel([other for other, (owner, _) in waiting.items() if owner == number])
+        elif task is solve_slab:
+            slabs_left[number] -= 1
+            if not slabs_left[number]:
+                submit(number, assemble, plans[number])
+        elif "slabs" in value:
+            plans[number], slabs_left[number] = value, len(value["slabs"])
+            bar.total += len(value["slabs"])
+            brief = {
+                name: value[name] for name in value if name not in ("slabs", "geometry", "notes")
+            }
+            for ends in value["slabs"]:
+                submit(number, solve_slab, brief, *ends)
+        else:
+            rows[number] = _row(
+                jobs[number],
+                "epoch limit" if value["limited"] else "done" if task is assemble else "skipped",
+                value,
+            )
+    return [rows[number] for number in range(len(jobs))]
+
+
+def _row(job: Job, status: str, record: dict[str, Any]) -> dict[str, Any]:
+    known = {
+        "name": job.name,
+        "status": status,
+        "input": str(job.input),
+        "output": str(job.output),
+        "message": "; ".join(record["notes"]),
+    }
+    return {column: known.get(column, record.get(column)) for column in COLUMNS}

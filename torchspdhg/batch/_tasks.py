@@ -1,0 +1,150 @@
+"""The work on one slab, and the joining of slabs. A task may safely run twice."""
+
+import time
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchspdhg import _options
+from torchspdhg._files import atomic, remove
+from torchspdhg._tensors import as_array
+from torchspdhg._thumbnail import thumbnail_png
+from torchspdhg.batch._jobs import Job
+from torchspdhg.batch._plan import finished, open_scan
+from torchspdhg.batch._records import size_on_disk, write_record
+from torchspdhg.ct import reconstruct
+from torchspdhg.errors import TorchspdhgError, TorchspdhgWarning
+from torchspdhg.io._load import OpenScan
+from torchspdhg.io._save import suffix_of, write_volume
+from torchspdhg.io._writers import Volume
+
+Piece = dict[str, np.ndarray]
+
+
+def _slab_file(job: Job, first: int) -> Path:
+    return job.kept(".work") / f"{first:06}.npz"
+
+
+def solve_slab(job: Job, plan: dict[str, Any], first: int, last: int) -> None:
+    """Reconstruct slices `first` up to `last` into the work folder, unless they are there."""
+    if _slab_file(job, first).exists() or finished(job, plan["fingerprint"]):
+        return
+    began = time.perf_counter()
+    piece = _halving(open_scan(job, center=plan["center"]), job, plan, first, last)
+    with atomic(_slab_file(job, first)) as draft, draft.open("wb") as file:
+        np.savez(file, allow_pickle=False, seconds=time.perf_counter() - began, **piece)
+
+
+def _halving(scan: OpenScan, job: Job, plan: dict[str, Any], first: int, last: int) -> Piece:
+    try:
+        return _solve(scan, job, plan, first, last)
+    except (torch.OutOfMemoryError, MemoryError):
+        if last - first == 1 or scan.geometry().ndim == 3:
+            raise TorchspdhgError(
+                "ran out of memory on the thinnest slab; use --bin or a smaller grid"
+            ) from None
+    # Outside the handler, the failed attempt's tensors are free again.
+    torch.cuda.empty_cache()
+    halves = [
+        _halving(scan, job, plan, *ends)
+        for ends in ((first, (first + last) // 2), ((first + last) // 2, last))
+    ]
+    return {name: np.concatenate([half[name] for half in halves]) for name in halves[0]}
+
+
+def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: int) -> Piece:
+    low, high = max(first - plan["overlap"], 0), min(last + plan["overlap"], source.slices)
+    scan, grid = source.read(low, high), plan["grid"]
+    options = {"device": "auto"} | {
+        name: value for name, value in job.options.items() if name in _options.SOLVING
+    }
+    options |= {
+        "tv": plan["tv"],
+        "smoothing": 1.0,
+        "image_shape": tuple(grid[-scan.geometry.ndim :]),
+        "tv_3d": plan["overlap"] > 0,
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "stopped at the limit", TorchspdhgWarning
+        )  # the summary says so
+        result = reconstruct(scan, **options)
+    if result.ended == "diverged":
+        raise TorchspdhgError(f"slices {first} to {last - 1} diverged")
+    margins = [(side - wanted) // 2 for side, wanted in zip(grid, plan["shape"], strict=True)]
+    window = [slice(margin, side - margin) for margin, side in zip(margins, grid, strict=True)]
+    if len(grid) > scan.geometry.ndim:
+        window[0] = slice(first - low, last - low)
+    image = as_array(result.image)[tuple(window)].reshape(-1, *plan["shape"][-2:])
+    scalars = {
+        "objective": as_array(result.objective),
+        "gap": as_array(result.gap),
+        "epochs": result.epochs,
+        "certified": result.certified,
+    }
+    scalars |= {
+        "limited": result.ended == "epochs" and bool(result.settings["tol"]),
+        "converged": result.converged,
+        "backend": result.backend,
+    }
+    return {"image": image.astype(np.float32, copy=False)} | {
+        name: np.atleast_1d(value) for name, value in scalars.items()
+    }
+
+
+def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
+    """Stream the slabs into the output, and only then record the scan as finished."""
+    if record := finished(job, plan["fingerprint"]):
+        return record
+
+    def gathered(name: str) -> Iterator[np.ndarray]:
+        for first, _ in plan["slabs"]:
+            with np.load(_slab_file(job, first)) as piece:
+                yield from np.atleast_1d(piece[name])
+
+    def slices() -> Iterator[np.ndarray]:
+        for index, plane in enumerate(gathered("image")):
+            if index == int(np.prod(plan["shape"][:-2])) // 2:
+                with atomic(job.kept(".png")) as draft:
+                    draft.write_bytes(thumbnail_png(plane))
+            yield plane
+
+    gaps = np.array(list(gathered("gap")))
+    summary = {
+        "epochs": int(max(gathered("epochs"))),
+        "seconds": float(sum(gathered("seconds"))),
+        "backend": str(next(gathered("backend"))),
+    }
+    report = summary | {
+        "objective": np.array(list(gathered("objective"))),
+        "gap": gaps,
+        "certified": all(gathered("certified")),
+        "ended": "converged" if all(gathered("converged")) else "epochs",
+        "shape": plan["shape"],
+        "settings": job.options
+        | {name: plan[name] for name in ("center", "tv", "grid", "slabs", "notes", "geometry")},
+    }
+    assembled = job.kept(".work") / f"volume{suffix_of(job.output)}"
+    write_volume(
+        assembled,
+        Volume(tuple(plan["shape"]), slices(), plan["voxel_size"], plan["unit"], report),
+        True,
+    )
+    record = {"input": str(job.input), "output": job.output.name}
+    write_record(job.kept(".json"), record)  # claims the name, and voids any earlier result
+    if job.output.is_dir():
+        remove(job.output)
+    assembled.replace(job.output)
+    record |= summary | {name: plan[name] for name in ("fingerprint", "center", "tv", "notes")}
+    record |= {
+        "gap": float(gaps.max()),
+        "limited": any(gathered("limited")),
+        "bytes": size_on_disk(job.output),
+    }
+    write_record(job.kept(".json"), record)
+    remove(job.kept(".work"))
+    return record

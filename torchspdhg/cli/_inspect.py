@@ -1,0 +1,70 @@
+"""`torchspdhg inspect`."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from torchspdhg._devices import free_memory
+from torchspdhg._files import as_path, size_text
+from torchspdhg._options import LOADING
+from torchspdhg.cli._messages import report
+from torchspdhg.cli._parser import INSPECTING, take
+from torchspdhg.ct._defaults import grid_for, memory_needed
+from torchspdhg.ct._setup import Model
+from torchspdhg.io._load import OpenScan
+from torchspdhg.io._save import plain
+from torchspdhg.report import check_figure_path, save_figure, scan_figure
+
+
+def run(given: dict[str, Any]) -> int:
+    """Reads only the middle rows, however large the file."""
+    path, options = as_path(given["input"]), take(given, INSPECTING)
+    if "plot" in options:
+        check_figure_path(as_path(options["plot"]), "overwrite" in options)
+    source = OpenScan(path, take(given, LOADING))
+    geometry, scan = source.geometry(), source.read_middle()
+    shape = options.get("image_shape")
+    model = Model.of(scan, True, shape and shape[-scan.geometry.ndim :], options.get("voxel_size"))
+    depth = grid_for(geometry, model.voxel_size, shape)[0] if geometry.ndim == 3 else source.slices
+    grid, solid = (depth, *model.shape[-2:]), geometry.ndim == 3 or "tv_3d" in options
+    needed = memory_needed(
+        geometry, grid if solid else grid[1:], 1 if solid else depth, scan.weights is not None
+    )
+    degrees = np.rad2deg(geometry.angles)
+    facts = {
+        "format": source.source.format,
+        "shape": dict(zip(("views", "rows", "bins"), source.data.shape, strict=True)),
+        "values": source.options["values"],
+        "flats": source.flats.shape[0] if source.flats else 0,
+        "darks": source.darks.shape[0] if source.darks else 0,
+        "angles": {"first": degrees[0], "last": degrees[-1], "count": len(degrees)},
+        "geometry": repr(geometry),
+        "center": source.center,
+        "grid": grid,
+        "voxel_size": model.voxel_size,
+        "unit": scan.unit,
+        "memory": needed,
+        "notes": scan.notes,
+    }
+    if "plot" in options:
+        save_figure(scan_figure(scan, path.name), as_path(options["plot"]), "overwrite" in options)
+    if "json" in options:
+        report(json.dumps(plain(facts)))
+        return 0
+    free = free_memory()
+    lines = {
+        "format": facts["format"],
+        "data": "{views} views of {rows} × {bins} pixels; {values}, {flats} flats, {darks} darks".format(
+            **facts["shape"], **facts
+        ),  # type: ignore[arg-type]
+        "angles": f"{len(degrees)} from {degrees[0]:.6g}° to {degrees[-1]:.6g}°",
+        "geometry": facts["geometry"],
+        "centre": f"bin {source.center:g}",
+        "grid": f"{' × '.join(map(str, grid))} voxels of {model.voxel_size:.4g} {scan.unit or 'pixel'}",
+        "memory": f"about {size_text(needed)} of {size_text(free)} free"
+        + "; use --rows or --bin, or the batch command" * (needed > free),
+    }
+    for name, line in [*lines.items(), *(("note", note) for note in scan.notes)]:
+        report(f"{name:9} {line}")
+    return 0

@@ -1,0 +1,125 @@
+"""`torchspdhg reconstruct`."""
+
+import json
+import math
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from torchspdhg._devices import choose_device
+from torchspdhg._files import as_path, check_output
+from torchspdhg._options import LOADING, SOLVING
+from torchspdhg.cli._main import INTERRUPTED
+from torchspdhg.cli._messages import progress, report, say
+from torchspdhg.cli._parser import take
+from torchspdhg.ct import Scan, reconstruct
+from torchspdhg.ct._setup import Model
+from torchspdhg.errors import InputError
+from torchspdhg.io import save
+from torchspdhg.io._load import OpenScan
+from torchspdhg.io._save import plain, suffix_of
+from torchspdhg.io._toml import with_config
+from torchspdhg.monitors import Change
+from torchspdhg.solver import Result
+
+
+def run(given: dict[str, Any]) -> int:
+    """Read, solve and write."""
+    options = with_config(take(given, LOADING | SOLVING), LOADING | SOLVING)
+    path, output = as_path(given["input"]), as_path(given["output"])
+    suffix_of(output)
+    checkpoint = as_path(given["checkpoint"] or f"{output}.checkpoint")
+    if given["resume"] and not checkpoint.exists():
+        raise InputError(f"there is no checkpoint {checkpoint} to resume")
+    # The files of an interrupted run are there to be replaced.
+    given["overwrite"] = bool(given["overwrite"] or given["resume"])
+
+    def read() -> tuple[Scan, float]:
+        source = OpenScan(path, {name: options[name] for name in options if name in LOADING})
+        for written in filter(Path.exists, (output, checkpoint, Path(given["plot"] or output))):
+            if any(written.samefile(file) for file in source.files):
+                raise InputError(f"{written} is part of the input; write to another file")
+        if checkpoint.exists() and given["overwrite"] and not given["resume"]:
+            checkpoint.unlink()
+        return source.read(), source.center
+
+    solving = {name: options[name] for name in options if name in SOLVING}
+    status = solve_and_write(
+        read,
+        path.name,
+        solving | {"checkpoint": checkpoint, "resume": bool(given["resume"])},
+        given,
+    )
+    if status == INTERRUPTED:
+        say(f"interrupted: {output} holds the image so far; continue with --resume")
+    elif not given["checkpoint"]:
+        checkpoint.unlink(missing_ok=True)
+    return status
+
+
+def solve_and_write(
+    read: Callable[[], tuple[Scan, float]],
+    title: str,
+    options: dict[str, Any],
+    given: dict[str, Any],
+) -> int:
+    """All that can be refused is refused before the long work."""
+    output, plot = (given[name] and as_path(given[name]) for name in ("output", "plot"))
+    overwrite, options = bool(given["overwrite"]), {"device": "auto"} | options
+    choose_device(options["device"])
+    if output:
+        suffix_of(output)
+        check_output(output, overwrite)
+    if plot:
+        from torchspdhg import report as figures
+
+        figures.check_figure_path(plot, overwrite)
+    scan, center = read()
+    for note in () if given["quiet"] else scan.notes:
+        say(f"note: {note}")
+    if output:
+        model = Model.of(scan, True, options.get("image_shape"), options.get("voxel_size"), 0.0)
+        check_output(output, overwrite, 4 * model.items * math.prod(model.shape))
+    with progress(bool(given["quiet"])) as callback:
+        result = reconstruct(
+            scan, monitors=[Change()] if plot else [], callback=callback, **options
+        )
+    if output:
+        save(result, output, overwrite=overwrite)
+    if plot:
+        figures.save_figure(figures.reconstruction_figure(scan, result, title), plot, overwrite)
+    return conclude(
+        result,
+        given,
+        {
+            "center": center,
+            "voxel_size": result.voxel_size,
+            "unit": result.unit,
+            "notes": scan.notes,
+        },
+    )
+
+
+def conclude(result: Result, given: dict[str, Any], extra: dict[str, Any]) -> int:
+    """Print the outcome, and return the exit status."""
+    summary = {
+        name: getattr(result, name)
+        for name in ("epochs", "converged", "ended", "certified", "backend", "seconds", "objective")
+    }
+    summary |= {
+        "gap": result.gap.max(),
+        "shape": result.image.shape,
+        "output": given["output"],
+    } | extra
+    summary |= {name: result.settings[name] for name in ("tv", "subsets")}
+    if given["json"]:
+        report(json.dumps(plain(summary)))
+    else:
+        weights = summary["tv"] if isinstance(summary["tv"], list) else [summary["tv"]]
+        report(
+            f"{str(result).removeprefix('Result(')[:-1]}, tv {', '.join(f'{weight:.6g}' for weight in weights)}"
+        )
+        for name in ("output", "plot"):
+            if given.get(name):
+                report(f"wrote {given[name]}")
+    return {"callback": INTERRUPTED, "diverged": 1}.get(result.ended, 0)

@@ -1,0 +1,37 @@
+"""`torchspdhg sweep`."""
+
+from typing import Any
+
+from torchspdhg._files import as_path
+from torchspdhg._options import LOADING
+from torchspdhg.cli._demo import phantom_scan
+from torchspdhg.cli._messages import report, report_table, say
+from torchspdhg.cli._parser import PHANTOM, SWEEPING, take
+from torchspdhg.errors import InputError
+from torchspdhg.io._load import OpenScan
+from torchspdhg.lab import sweep
+
+
+def run(given: dict[str, Any]) -> int:
+    """A stack is studied through its middle slice."""
+    options, loading, phantom = (
+        {"device": "auto"} | take(given, SWEEPING),
+        take(given, LOADING),
+        take(given, PHANTOM),
+    )
+    quiet = options.pop("quiet", False)
+    if unused := phantom if given["input"] else loading:
+        raise InputError(
+            f"--{next(iter(unused)).replace('_', '-')} does not apply to {'a file' if given['input'] else 'the phantom'}"
+        )
+    if given["input"]:
+        source = OpenScan(as_path(given["input"]), loading)
+        scan = source.read() if source.geometry().ndim == 3 else source.read_middle()
+    else:
+        scan = phantom_scan(**phantom)
+    for note in () if quiet else scan.notes:
+        say(f"note: {note}")
+    ranking = sweep(scan, output=given["output"], progress=not quiet, **options)  # type: ignore[arg-type]
+    report_table(ranking, list(ranking[0]))
+    report(f"wrote sweep.csv, ranking.csv, sweep.png and sweep.pdf in {given['output']}")
+    return 0

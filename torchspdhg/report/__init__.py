@@ -1,0 +1,15 @@
+"""Figures. They are drawn without pyplot, so they need no display and change no global state."""
+
+from torchspdhg.report._pictures import contact_sheet, reconstruction_figure, scan_figure
+from torchspdhg.report._style import check_figure_path, new_figure, save_figure
+from torchspdhg.report._sweep import sweep_figure
+
+__all__ = [
+    "check_figure_path",
+    "contact_sheet",
+    "new_figure",
+    "reconstruction_figure",
+    "save_figure",
+    "scan_figure",
+    "sweep_figure",
+]
