@@ -9,13 +9,15 @@ import scipy.ndimage
 
 from torchspdhg._checks import warn
 from torchspdhg._tensors import as_array
+from torchspdhg.ct._fbp import fbp
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
-from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography
+from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
 from torchspdhg.geometry._rotating import Rotating
 
 MIDDLE_ROWS = 8
 _MOST_VIEWS = 720
+_CLEAN_JOINT = 0.05  # a mismatch below this needs no second opinion
 _FINE = 16  # candidates per half pixel
 
 
@@ -23,8 +25,9 @@ def find_center(sinogram: Any, geometry: Geometry | None = None) -> float:
     """The 0-based bin of the rotation axis, from a `Scan` or from an array and its geometry.
 
     A full turn is matched against its own opposite rays. A half turn is joined to its mirror image,
-    and the axis is where the joint is smoothest (Vo et al., 2014). Anything shorter falls back on
-    the centre of mass. A doubtful answer comes with a warning.
+    and the axis is where the joint is smoothest (Vo et al., 2014); if it stays rough, the sharpest
+    FBP decides. Anything shorter falls back on the centre of mass.
+    A doubtful answer comes with a warning.
     """
     center, doubt = estimate_center(as_scan(sinogram, geometry))
     if doubt:
@@ -51,6 +54,12 @@ def estimate_center(scan: Scan) -> tuple[float, str | None]:
     for _ in range(3 if fan else 1):
         turn = _as_parallel(plane, geometry.replace(center=center))
         center, mismatch = _by_opposite_rays(turn) if geometry.full_turn else _by_joint(turn)
+    if not geometry.full_turn and mismatch > _CLEAN_JOINT:
+        # The joint rests on the first and last views, between which a sample may have changed.
+        sharpest = _by_sharpness(turn, center)
+        if sharpest is not None:
+            confirmed = abs(sharpest - center) <= 1
+            center, mismatch = (center, 0.0) if confirmed else (sharpest, mismatch)
     return float(center), "the two sides of the scan match poorly" if mismatch > 0.5 else None
 
 
@@ -102,9 +111,7 @@ def _by_opposite_rays(turn: np.ndarray) -> tuple[float, float]:
     mismatch = (squares - cross + floor) / (variance + floor)
     least = min(max(8, bins // 16), bins - 1)
     best = least - 1 + int(mismatch[least - 1 : 2 * bins - least].argmin())
-    before, here, after = ((squares - cross) / overlap)[best - 1 : best + 2]
-    bend = before - 2 * here + after
-    shift = float(np.clip((before - after) / (2 * bend), -1, 1)) if bend > 0 else 0.0
+    shift = _vertex(*((squares - cross) / overlap)[best - 1 : best + 2])
     return (best + shift) / 2, float(mismatch[best])
 
 
@@ -128,6 +135,31 @@ def _by_joint(half: np.ndarray) -> tuple[float, float]:
     energy = (weight * (np.abs(own) ** 2 + np.abs(mirrored) ** 2)).sum()
     best = int(cross[: (2 * bins - 3) * _FINE].argmin())
     return best / (2 * _FINE) + 0.5, float(1 + cross[best] / energy) if energy else 1.0
+
+
+def _by_sharpness(half: np.ndarray, near: float) -> float | None:
+    """The centre close to `near` whose FBP has the sparsest gradient, if there is a clear one."""
+    views, bins = half.shape
+    candidates = near + np.linspace(-1, 1, 9) * max(4, bins / 200)
+    scores, angles = [], np.arange(views) * math.pi / views
+    for center in candidates:
+        image = as_array(
+            fbp(half.astype(np.float32), ParallelBeam(angles, bins, center), window="gaussian")
+        )
+        slope = np.hypot(*np.gradient(scipy.ndimage.gaussian_filter(image, 1.5)))
+        scores.append(slope.mean(dtype=float) / np.sqrt(np.square(slope, dtype=float).mean()))
+    best = int(np.argmin(scores))
+    if best in (0, len(scores) - 1):
+        return None
+    return float(
+        candidates[best] + _vertex(*scores[best - 1 : best + 2]) * (candidates[1] - candidates[0])
+    )
+
+
+def _vertex(before: float, here: float, after: float) -> float:
+    """Where the parabola through three evenly spaced values is lowest, in steps from the middle."""
+    bend = before - 2 * here + after
+    return float(np.clip((before - after) / (2 * bend), -1, 1)) if bend > 0 else 0.0
 
 
 def _taper(size: int, ramp: int) -> np.ndarray:

@@ -43,6 +43,12 @@ class Gap(Monitor):
         self._certified = self._repair.possible and not constrained
         self._polishes = self._certified and can_polish(self._repair)
         self.memory = {"spent": torch.tensor(0.0), "gain": torch.tensor(_FIRST_GAIN)}
+        # Zero duals give a first bound, usually 0, so the gap of a non-negative objective is at most 1.
+        terms, zero = self._terms, solver.x.new_zeros(())
+        nothing = [zero.expand_as(y) for y in terms.duals()]
+        self.memory["bound"] = -terms.conjugates(nothing) - terms.g.conjugate(
+            zero.expand_as(solver.x), terms.batch_ndim
+        )
 
     def due(self, solver: SPDHG) -> bool:
         epoch = solver.epoch
@@ -94,7 +100,7 @@ class Gap(Monitor):
 
         bound = self._repair.lower_bound(duals, terms.adjoint(duals))
         plain = gap_of(bound)
-        bound = torch.fmax(bound, self.memory.get("bound", bound))
+        bound = torch.fmax(bound, self.memory["bound"])
         self.memory["objective"] = objective
         polishing = self._worth_polishing(solver, float(gap_of(bound).max()))
         self.memory["spent"] += _CHECK_COST

@@ -182,7 +182,24 @@ def _project_kernel(lanes: int, slices: int) -> Any:
 
 @functools.cache
 def _backproject_kernel(lanes: int, slices: int) -> Any:
-    wide = lanes * slices
+    # A lone slice takes four registers of pixels abreast, which share each view's constants.
+    wide, abreast = lanes * slices, _SLICES // slices
+
+    @inline
+    def add_view(summed: Any, block: Any, line: int, bins: int, position: int, hat: Any) -> Any:
+        steps, falling, rising = hat
+        index, fraction = _within_register(position, steps, block)
+        pitch = bins + 2 * lanes + 2
+        # Pixels that miss the detector read the zeros beside it, on one side or the other.
+        at = line * pitch + np.int64(min(np.uint64(position >> 32), np.uint64(bins + lanes + 1)))
+        left = look_up(block, at, _VIEW_BLOCK * pitch, index, 1, slices)
+        right = look_up(block, at + 1, _VIEW_BLOCK * pitch, index, 1, slices)
+        summed += left * maximum(falling - fraction, 0)
+        return summed + right * maximum(fraction - rising, 0)
+
+    @inline
+    def flush(out: Any, at: int, stride: int, count: int, summed: Any) -> None:
+        add_to_slices(out, at, stride, count, summed * (1 / _ONE), slices)
 
     @kernel(lanes, slices)
     def backproject(
@@ -213,22 +230,26 @@ def _backproject_kernel(lanes: int, slices: int) -> Any:
                             values = load(data, at + bin_, bins - bin_, lanes)
                             store(block, to + bin_, bins - bin_, values * hats[start + line, 2])
                 for row in range(top, bottom):
-                    for column in range(0, width, lanes):
-                        lower, upper = filled(out, 0, wide), filled(out, 0, wide)
+                    for column in range(0, width, abreast * lanes):
+                        sum_0 = sum_1 = sum_2 = sum_3 = filled(out, 0, wide)
                         for line in range(count):
                             view = np.uint64(start + line)  # unsigned: no wrap-around test
                             position = landings[view, 0] + row * landings[view, 1]
                             position += column * landings[view, 2]
                             steps = load(lane_steps, (start + line) * lanes, lanes, lanes)
-                            index, fraction = _within_register(position, steps, out)
-                            # Pixels that miss the detector read the zeros beside it.
-                            at = line * pitch + min(max(position >> 32, 0), bins + lanes + 1)
-                            left = look_up(block, at, _VIEW_BLOCK * pitch, index, 1, slices)
-                            right = look_up(block, at + 1, _VIEW_BLOCK * pitch, index, 1, slices)
-                            lower += left * maximum(hats[view, 0] - fraction, 0)
-                            upper += right * maximum(fraction - hats[view, 1], 0)
-                        at = (group * slices * height + row) * width + column
-                        summed = (lower + upper) * (1 / _ONE)
-                        add_to_slices(out, at, height * width, width - column, summed, slices)
+                            onward = lanes * landings[view, 2]
+                            hat = steps, hats[view, 0], hats[view, 1]
+                            sum_0 = add_view(sum_0, block, line, bins, position, hat)
+                            if abreast > 1:
+                                sum_1 = add_view(sum_1, block, line, bins, position + onward, hat)
+                                position += 2 * onward
+                                sum_2 = add_view(sum_2, block, line, bins, position, hat)
+                                sum_3 = add_view(sum_3, block, line, bins, position + onward, hat)
+                        at, left = (group * slices * height + row) * width + column, width - column
+                        flush(out, at, height * width, left, sum_0)
+                        if abreast > 1:
+                            flush(out, at + lanes, 0, left - lanes, sum_1)
+                            flush(out, at + 2 * lanes, 0, left - 2 * lanes, sum_2)
+                            flush(out, at + 3 * lanes, 0, left - 3 * lanes, sum_3)
 
     return backproject

@@ -1,0 +1,84 @@
+"""Compiles every Triton kernel for real GPUs, and prints what each needs. Run by test_gpu.py."""
+
+import itertools
+import json
+import re
+import subprocess
+import tempfile
+
+import triton
+from triton.backends.compiler import GPUTarget
+from triton.compiler import ASTSource
+
+from torchspdhg.kernels.gpu import projectors, steps
+
+BOTH = (False, True)
+VARIANTS = [
+    (
+        projectors.trace,
+        {"SOLID": BOTH, "TRANSPOSE": BOTH, "SLICES": (4,), "BLOCK": (projectors._BLOCK,)},
+    ),
+    (projectors.gather, {"SLICES": (1, 4), "BLOCK": (projectors._BLOCK,)}),
+    (steps.fit, {"WEIGHTED": (True,), "MODES": (16, 64), "BLOCK": (steps._BINS,)}),
+    (steps.tv, {"SOLID": BOTH, "ISOTROPIC": (True,), "MORE": BOTH, "BLOCK": (steps._PIXELS,)}),
+]
+
+
+def type_of(kernel, parameter):
+    if parameter.is_constexpr:
+        return "constexpr"
+    if parameter.name == "reach":
+        return "fp32"
+    if parameter.do_not_specialize:
+        return "i32"
+    return (
+        "*fp64"
+        if kernel is projectors.trace and parameter.name not in ("image", "data")
+        else "*fp32"
+    )
+
+
+def spilled_bytes(ptx):
+    architecture = re.search(r"\.target (\w+)", ptx)[1]
+    with tempfile.TemporaryDirectory() as folder:
+        with open(f"{folder}/kernel.ptx", "w") as file:  # noqa: PTH123
+            file.write(ptx)
+        command = [
+            triton.knobs.nvidia.ptxas.path,
+            "-v",
+            f"-arch={architecture}",
+            file.name,
+            "-o",
+            f"{folder}/out",
+        ]
+        log = subprocess.run(command, capture_output=True, text=True, check=True).stderr
+    return sum(
+        map(int, re.search(r"(\d+) bytes spill stores, (\d+) bytes spill loads", log).groups())
+    )
+
+
+for target in (
+    GPUTarget("cuda", 80, 32),
+    GPUTarget("cuda", 90, 32),
+    GPUTarget("hip", "gfx942", 64),
+):
+    for kernel, choices in VARIANTS:
+        for values in itertools.product(*choices.values()):
+            signature = {parameter.name: type_of(kernel, parameter) for parameter in kernel.params}
+            source = ASTSource(kernel, signature, dict(zip(choices, values, strict=True)))
+            code = triton.compile(source, target=target).asm
+            on_cuda = target.backend == "cuda"
+            size, spills = (
+                len(code["cubin" if on_cuda else "hsaco"]),
+                spilled_bytes(code["ptx"]) if on_cuda else 0,
+            )
+            print(
+                json.dumps(
+                    {
+                        "kernel": kernel.__name__,
+                        "target": target.arch,
+                        "bytes": size,
+                        "spills": spills,
+                    }
+                )
+            )

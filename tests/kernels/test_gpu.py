@@ -1,0 +1,197 @@
+"""The Triton kernels: on a GPU if there is one, and otherwise in Triton's interpreter."""
+
+import contextlib
+import json
+import sys
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchspdhg as tsp
+from tests.helpers import every_geometry, python, random, relative, small_scan, turn
+from torchspdhg import _devices
+from torchspdhg.functionals import HuberTV, LeastSquares, NonNegative, TotalVariation
+from torchspdhg.kernels import gpu
+from torchspdhg.operators import Radon, dot_test
+
+pytest.importorskip("triton")
+from torchspdhg.kernels.gpu import _launch, check, projectors
+
+DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+
+
+def test_the_first_use_check_passes():
+    assert max(check.errors(DEVICE).values()) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("batch", "dtype", "tolerance"), [((5,), torch.float32, 1e-5), ((), torch.float64, 1e-12)]
+)
+@pytest.mark.parametrize("name", every_geometry())
+def test_projectors_match_the_reference(name, batch, dtype, tolerance):
+    geometry = every_geometry(9, 3, 4)[name]
+    shape = (3, 7, 10)[-geometry.ndim :]
+    A, plain = (Radon(geometry, shape, 1.3, backend=backend) for backend in ("triton", "torch"))
+    x, y = random(*batch, *shape, dtype=dtype), random(*batch, *geometry.shape, dtype=dtype)
+    assert A._backend(x.to(DEVICE)) == "triton"
+    assert relative(A(x.to(DEVICE)), plain(x)) < tolerance
+    assert relative(A.T(y.to(DEVICE)), plain.T(y)) < tolerance
+
+
+@pytest.mark.parametrize(
+    ("shape", "bins", "voxel"),
+    [((1, 1), 1, 1.0), ((3, 130), 129, 1.0), ((13, 9), 60, 3.1), ((31, 48), 400, 3 / 7)],
+)
+def test_awkward_sizes_and_special_angles(shape, bins, voxel):
+    geometry = tsp.ParallelBeam(
+        [0, -0.0, 1e-9, torch.pi / 4, torch.pi / 2, 4 * torch.pi][: 3 if bins > 99 else 6], bins
+    )
+    A, x = Radon(geometry, shape, voxel, backend="triton"), random(*shape)
+    assert relative(A(x.to(DEVICE)), Radon(geometry, shape, voxel, backend="torch")(x)) < 1e-12
+    assert dot_test(A, device=DEVICE) < 1e-12
+
+
+@pytest.mark.parametrize(
+    ("shape", "regularizer", "weighted"),
+    [((8, 11), TotalVariation(0.3, isotropic=False), True), ((2, 8, 11), HuberTV(0.3, 0.1), False)],
+)
+def test_fused_steps_equal_the_plain_loop(shape, regularizer, weighted):
+    images = []
+    for backend, device in (("triton", DEVICE), ("torch", "cpu")):
+        A = Radon(tsp.ParallelBeam(turn(4), 11), shape, backend=backend)
+        b = random(2, *A.range_shape).to(device)
+        blocks = tsp.Block(LeastSquares(b, b if weighted else 1.0), A).split(2)
+        result = tsp.SPDHG(tsp.Problem(blocks, regularizer, NonNegative()), steps="paper").solve(3)
+        assert result.backend == backend
+        images.append(result.image)
+    assert relative(*images) < 1e-12
+
+
+def test_a_whole_reconstruction():
+    sinogram, geometry = small_scan(10, 6)
+    options = {"tv": 0.3, "subsets": 2, "epochs": 8, "tol": 0, "monitors": [tsp.monitors.Gap(0, 8)]}
+    found = tsp.reconstruct(sinogram, geometry, backend="triton", device=DEVICE, **options)
+    right = tsp.reconstruct(sinogram, geometry, backend="torch", **options)
+    assert found.backend == "triton"
+    assert relative(found.image, right.image) < 1e-4
+    assert relative(found.gap, right.gap) < 0.05
+
+
+@pytest.mark.parametrize("fault", ["wrong", "missing"])
+def test_torch_takes_over_with_one_warning(fault, monkeypatch):
+    monkeypatch.setattr(gpu, "_verdicts", {})
+    if fault == "wrong":
+        monkeypatch.setattr(
+            projectors.TritonProjector, "project", lambda self, image, out: out.fill_(1)
+        )
+    else:
+        monkeypatch.setitem(sys.modules, "torchspdhg.kernels.gpu.check", None)
+    sinogram, geometry = small_scan(10, 6)
+    with pytest.warns(tsp.TorchspdhgWarning, match="plain torch") as caught:
+        result = tsp.reconstruct(
+            sinogram, geometry, backend="triton", device=DEVICE, epochs=2, tol=0
+        )
+    assert (len(caught), result.backend) == (1, "torch")
+
+
+@pytest.mark.parametrize(("cuda", "mps", "chosen"), [(1, 1, "cuda"), (0, 1, "mps"), (0, 0, "cpu")])
+def test_auto_prefers_cuda_then_mps(cuda, mps, chosen, monkeypatch):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: bool(cuda))
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: bool(mps))
+    assert _devices.choose_device("auto").type == chosen
+
+
+def test_kernels_compile_for_real_gpus_without_spills(tmp_path):
+    run = python(
+        "tests/kernels/compile_ahead.py",
+        env={"TRITON_INTERPRET": None, "TRITON_CACHE_DIR": str(tmp_path)},
+    )
+    built = [json.loads(line) for line in run.stdout.splitlines()]
+    assert {(row["kernel"], row["target"]) for row in built} == {
+        (kernel, target)
+        for kernel in ("trace", "gather", "fit", "tv")
+        for target in (80, 90, "gfx942")
+    }
+    assert [row for row in built if row["spills"] or not row["bytes"]] == []
+
+
+class Operations(TorchDispatchMode):
+    """Records every torch operation that would launch work, and refuses one that touches the host."""
+
+    def __init__(self):
+        super().__init__()
+        self.names = []
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        tensors = [
+            v
+            for v in torch.utils._pytree.tree_leaves((args, result))
+            if isinstance(v, torch.Tensor)
+        ]
+        if function.namespace == "aten" and not function.is_view:
+            assert "_local_scalar_dense" not in str(function), "the loop waited for a value"
+            assert all(t.is_cuda or t.ndim == 0 for t in tensors), f"{function} touches the host"
+            self.names.append(str(function))
+        return result
+
+
+@pytest.fixture
+def fake_cuda(monkeypatch):
+    """Builds solvers on tensors that have a device and no values. Yields the list of launches."""
+    launches = []
+
+    def launch(kernel, programs, *arguments, **constants):
+        assert programs > 0
+        assert all(
+            v.is_cuda and v.is_contiguous() for v in arguments if isinstance(v, torch.Tensor)
+        )
+        launches.append(kernel)
+
+    monkeypatch.setattr(_launch, "launch", launch)
+    monkeypatch.setattr("torchspdhg.solver._ramp.Ramp.norm", lambda self: 5.0)
+    monkeypatch.setattr(Radon, "_estimate_norm", lambda self, like: 5.0)
+    monkeypatch.setattr(LeastSquares, "conjugate_convexity", 1.0)
+
+    def build(geometry, trusted, weighted, subsets):
+        monkeypatch.setattr(gpu, "trusted", lambda device: trusted)
+        b = torch.empty(2, *geometry.shape, device="cuda")
+        blocks = tsp.Block(LeastSquares(b, b if weighted else 1.0), Radon(geometry)).split(subsets)
+        solver = tsp.SPDHG(tsp.Problem(blocks, TotalVariation(1.0), NonNegative()))
+        for block in solver.problem.blocks:
+            block.A(solver.x)  # tables go to the device on first use
+        return solver
+
+    with FakeTensorMode(allow_non_fake_inputs=True), contextlib.ExitStack():
+        yield build, launches
+
+
+@pytest.mark.parametrize("trusted", [True, False])
+@pytest.mark.parametrize(
+    ("name", "weighted"), [("parallel", False), ("fan", True), ("cone", False)]
+)
+def test_epochs_stay_on_the_device_and_never_wait(name, weighted, trusted, fake_cuda):
+    build, _ = fake_cuda
+    solver = build(every_geometry(8, 6, 4)[name], trusted, weighted, 6 if trusted else 2)
+    with Operations():
+        for _ in range(4 if trusted else 1):
+            solver._advance()
+        with pytest.raises(AssertionError, match="waited"):
+            solver.x.sum().item()
+    assert solver.x.is_cuda
+    assert solver._backend == ("triton" if trusted else "torch")
+
+
+@pytest.mark.parametrize(("name", "per_step"), [("parallel", 4), ("fan", 5)])
+def test_launches_per_step(name, per_step, fake_cuda):
+    build, launches = fake_cuda
+    solver = build(every_geometry(8, 20)[name], True, False, 20)
+    draws = solver._schedule.draw(0, 0)
+    solver._engine.run(solver._state, draws)
+    launches.clear()
+    with Operations() as operations:
+        solver._engine.run(solver._state, draws)
+    assert len(launches) + len(operations.names) == per_step * 20 + 2
