@@ -53,7 +53,10 @@ def test_with_no_folder_for_a_cache(tmp_path):
     for folder in [package, *filter(lambda path: path.is_dir(), package.rglob("*"))]:
         (folder / "__pycache__").touch()
     blocked = str(package / "py.typed" / "cache")
-    script = "import torch, torchspdhg as tsp; print(tsp.__file__, tsp.operators.Radon(tsp.ParallelBeam([0], 4))(torch.ones(4, 4)).sum())"
+    script = (
+        "import torch, torchspdhg as tsp\n"
+        "print(tsp.__file__, tsp.operators.Radon(tsp.ParallelBeam([0], 4))(torch.ones(4, 4)).sum())"
+    )
     out = python(
         "-c",
         script,

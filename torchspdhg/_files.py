@@ -18,6 +18,12 @@ def as_path(path: Any) -> Path:
     if not isinstance(path, str | os.PathLike) or not str(path) or "\0" in str(path):
         raise InputError(f"{path!r} is not a path")
     try:
+        longest = max(len(os.fsencode(part)) for part in Path(path).parts or ("",))
+    except UnicodeError:
+        raise InputError(f"{path!r} is not a path that this system can spell") from None
+    if longest > 255 or len(str(path)) > 4000:
+        raise InputError(f"{str(path)[:40]}… is too long for a path")
+    try:
         return Path(path).expanduser()
     except RuntimeError:  # a name that only looks like another user's home
         return Path(path)
@@ -98,8 +104,8 @@ def read_text(path: Path) -> str:
         encodings = ["utf-32"]
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         encodings = ["utf-16"]
-    elif b"\0" in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    elif b"\0" in raw:  # UTF-16 with no mark: the high bytes are the ones that are mostly zero
+        encodings = ["utf-16-be" if raw[::2].count(0) > raw[1::2].count(0) else "utf-16-le"]
     for encoding in encodings:
         with contextlib.suppress(UnicodeError):
             text = raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")

@@ -17,7 +17,7 @@ from torchspdhg.monitors import Gap
 from torchspdhg.operators import Blur, Identity, LinearOperator
 from torchspdhg.solver import SPDHG, Block, Problem, Result
 
-_LEAST_NOISE = 1e-3  # of the image's range: about the rounding of 8 bits
+_LEAST_NOISE = 4e-3  # of the contrast: about the rounding of 8 bits
 
 
 def deblur(
@@ -47,7 +47,9 @@ def deblur(
     if image.ndim < kernel.ndim:
         raise InputError(f"an image of shape {tuple(image.shape)} has fewer axes than the kernel")
     A = Blur(kernel, tuple(image.shape[-kernel.ndim :]), edges)
-    gain = float(torch.linalg.vector_norm(kernel))
+    # A wide kernel averages the noise, so less weight serves; the power is fitted to photographs.
+    mass = float(kernel.abs().sum()) or 1.0
+    gain = mass * (float(torch.linalg.vector_norm(kernel)) / mass) ** 0.75
     model = _Restoration(image, A, mask, Box(lower, upper), device)
     return model.solve(tv, smoothing, gain, subsets, epochs, Gap(tol), seed, callback)
 
@@ -94,16 +96,14 @@ class _Restoration:
         self.batch_ndim = image.ndim - len(A.domain_shape)
 
     def automatic_tv(self, gain: float) -> Tensor:
-        """The weight of a Laplace prior on the gradient, or less where that would erase too much."""
+        """A share of the noise that grows as the noise nears the contrast, as a Laplace prior's does."""
         data, weights = self.fit.data, self.fit.weights
         lines = sample_lines(data, self.batch_ndim)
         noise = noise_level(lines, sample_lines(weights.expand_as(data), self.batch_ndim))
         contrast = lines.flatten(1).std(1, correction=0)
-        noise = torch.maximum(noise, 4 * _LEAST_NOISE * contrast)
-        weight = torch.minimum(
-            3.0 * noise**2 / contrast * (noise / contrast / 0.1).clamp(max=1) ** -0.5,
-            0.8 * gain * noise,
-        )
+        noise = torch.maximum(noise, _LEAST_NOISE * contrast)
+        share = noise / contrast
+        weight = gain * noise * torch.maximum(3 * share, (0.9 * share).sqrt()).clamp(max=0.8)
         return weight.nan_to_num(0).reshape(data.shape[: self.batch_ndim])
 
     def solve(

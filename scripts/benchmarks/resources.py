@@ -81,7 +81,10 @@ def run(given):
                 "12 images + 4 sinograms, MB": (12 * found["image"] + 4 * found["sinogram"]) / 1e6,
             }
         )
-    first_call = "import torch, torchspdhg as t; t.reconstruct(torch.ones(4, 8), t.ParallelBeam([0, 1, 2, 3], 8), epochs=1, tol=0)"
+    first_call = (
+        "import torch, torchspdhg as t\n"
+        "t.reconstruct(torch.ones(4, 8), t.ParallelBeam([0, 1, 2, 3], 8), epochs=1, tol=0)"
+    )
     starts = {
         "torchspdhg --help": ("-m", "torchspdhg", "--help"),
         "import torch": ("-c", "import torch"),

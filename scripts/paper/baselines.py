@@ -28,7 +28,7 @@ def _fb_vc_cd_epoch(draws, A, b, tau, sigma, copies, mean, y, z, x):
 
 
 def fb_vc_cd(A, b, shorter, seed=0):
-    """Basis pursuit by coordinate-wise Vũ–Condat. `shorter` is the step, "τ" or "σ", that is n times smaller."""
+    """Basis pursuit by coordinate-wise Vũ–Condat. `shorter`, "τ" or "σ", is n times smaller."""
     (n, d), norms, generator = A.shape, np.linalg.norm(A, axis=1), np.random.default_rng(seed)
     tau, sigma = 0.99 / (n * norms.max()), 0.99 / norms
     tau, sigma = (tau / n, sigma) if shorter == "τ" else (tau, sigma / n)
@@ -40,7 +40,7 @@ def fb_vc_cd(A, b, shorter, seed=0):
 
 @compiled
 def _inner_loop(draws, starts, where, entries, x, anchor, gradient, step, l1, l2, theta, growth):
-    """SVRG's steps, with the gradient taken at θx + (1 − θ)·anchor. Returns the mean of x, weighted by growthʲ."""
+    """SVRG's steps with gradients at θx + (1 − θ)·anchor. Returns x averaged with weights growthʲ."""
     n, mean, mass = len(starts) - 1, np.zeros_like(x), 0.0
     threshold, decay = step * l1, 1 / (1 + step * l2)
     for i in draws:

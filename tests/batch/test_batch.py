@@ -20,8 +20,8 @@ from tests.helpers import python, relative, turn, write_exchange
 from tests.io.test_readers import write_folder
 from torchspdhg.batch import _cluster, _jobs, _plan, _tasks
 
-OPTIONS = {"epochs": 12, "tol": 0, "device": "cpu"}
-FLAGS = "--epochs", "12", "--tol", "0", "--device", "cpu", "--quiet"
+OPTIONS = {"subsets": 5, "epochs": 12, "tol": 0, "device": "cpu"}
+FLAGS = "--subsets", "5", "--epochs", "12", "--tol", "0", "--device", "cpu", "--quiet"
 
 
 @pytest.fixture(scope="module")
@@ -117,7 +117,8 @@ def test_a_strangers_file_is_not_replaced(client, tmp_path):
 def test_a_job_file(client, tmp_path):
     write_exchange(tmp_path / "scan.h5")
     (tmp_path / "job.toml").write_text(
-        'version = 1\n[options]\ntv = 0.5\n[[scan]]\ninput = "scan.h5"\n[[scan]]\ninput = "s*.h5"\ntv = 0.25\nrows = "1:2"\n'
+        'version = 1\n[options]\ntv = 0.5\n[[scan]]\ninput = "scan.h5"\n'
+        '[[scan]]\ninput = "s*.h5"\ntv = 0.25\nrows = "1:2"\n'
     )
     rows = tsp.reconstruct_batch(
         tmp_path / "job.toml", tmp_path / "out", format="h5", client=client, **OPTIONS
@@ -275,5 +276,8 @@ def test_workers_get_distinct_gpus(monkeypatch):
 
 
 def test_importing_touches_no_gpu():
-    script = "import torch; torch.cuda._lazy_init = torch.cuda.device_count = None; import torchspdhg.batch, sys; print('triton' in sys.modules)"
+    script = (
+        "import sys, torch; torch.cuda._lazy_init = torch.cuda.device_count = None\n"
+        "import torchspdhg.batch; print('triton' in sys.modules)"
+    )
     assert python("-c", script).stdout.strip() == "False"

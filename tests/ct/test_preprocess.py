@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 import torch
@@ -69,7 +71,10 @@ def test_cropping_and_binning_a_cone_beam_keeps_the_object_in_place():
         preprocess.crop(tsp.Scan(phantom.project(geometry), geometry), slice(3, 70), slice(5, 36)),
         2,
     )
-    assert relative(scan.sinogram, phantom.project(scan.geometry, 1.0)) < 0.02
+    error = relative(scan.sinogram, phantom.project(scan.geometry, 1.0))
+    for name, shift in itertools.product(("center", "center_row"), (-0.25, 0.25)):
+        shifted = scan.geometry.replace(**{name: getattr(scan.geometry, name) + shift})
+        assert error < relative(scan.sinogram, phantom.project(shifted, 1.0))
 
 
 @pytest.mark.filterwarnings("error")

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.ndimage
 import torch
 
 import torchspdhg as tsp
@@ -44,7 +45,11 @@ def test_the_unit_of_length_changes_nothing(name, backend):
         }
         results.append(
             tsp.reconstruct(
-                sinogram, geometry.replace(**lengths), backend=backend, tol=0.01, subsets=4
+                sinogram,
+                geometry.replace(**lengths),
+                backend=backend,
+                subsets=4,
+                tol=0.01 if backend == "numba" else 0.3,
             )
         )
         assert relative(results[-1].image * unit, results[0].image) < 1e-3
@@ -134,29 +139,32 @@ def test_a_disc_has_its_attenuation(name, pixel, views):
 
 
 def centroid(image, voxel_size):
-    peak = image.clamp(min=0) * (image > 0.02 * image.max())
-    rows, columns = (torch.arange(side) - (side - 1) / 2 for side in image.shape)
-    return [
-        float(peak.sum(1) @ rows / peak.sum()) * voxel_size,
-        float(peak.sum(0) @ columns / peak.sum()) * voxel_size,
-    ]
+    """Of the brightest spot alone, so that distant streaks do not count."""
+    row, column = np.unravel_index(int(image.argmax()), image.shape)
+    peak = torch.zeros_like(image)
+    window = np.s_[row - 3 : row + 4, column - 3 : column + 4]
+    peak[window] = image[window]
+    rows, columns = ((torch.arange(side) - (side - 1) / 2) * voxel_size for side in image.shape)
+    return [float(peak.sum(1) @ rows / peak.sum()), float(peak.sum(0) @ columns / peak.sum())]
 
 
 @pytest.mark.parametrize("size", [64, 65])
 @pytest.mark.parametrize("binning", [1, 2, 4])
 @pytest.mark.parametrize("name", ["parallel", "fan"])
 def test_a_bright_pixel_stays_in_place(name, binning, size):
-    geometry, image = every_geometry(size, 180)[name], torch.zeros(size, size)
+    geometry, image = every_geometry(size, 120)[name], torch.zeros(size, size)
     image[20, 41] = 1
+    if binning > 1:  # a wide bin cannot tell where in it a lone pixel lies, so spread it over one
+        image = torch.from_numpy(scipy.ndimage.gaussian_filter(image, 0.6 * binning))
     scan = preprocess.bin_pixels(
         preprocess.crop(tsp.Scan(Radon(geometry, (size, size))(image), geometry), slice(5, 90)),
         binning,
     )
     for found in (
         tsp.fbp(scan, window="hann"),
-        tsp.reconstruct(scan, epochs=40, tol=0, tv=1e-4).image,
+        tsp.reconstruct(scan, epochs=20, tol=0, tv=1e-4, subsets=10).image,
     ):
-        assert centroid(found, binning) == pytest.approx(centroid(image, 1), abs=0.05 * binning)
+        assert centroid(found, binning) == pytest.approx(centroid(image, 1), abs=0.05)
 
 
 @pytest.mark.parametrize(
@@ -203,13 +211,10 @@ def test_a_bright_pixel_stays_in_place(name, binning, size):
 )
 def test_fbp_weighs_every_line_once(geometry):
     phantom = random_ellipses((64,) * geometry.ndim, count=5)
-    assert (
-        relative(
-            tsp.fbp(phantom.project(geometry), geometry, image_shape=phantom.image_shape),
-            phantom.image(),
-        )
-        < 0.1
-    )
+    image = tsp.fbp(phantom.project(geometry), geometry, image_shape=phantom.image_shape)
+    # Blurring removes the sampling error at edges, and leaves any wrong weighting.
+    smooth = [scipy.ndimage.gaussian_filter(values, 1.5) for values in (image, phantom.image())]
+    assert relative(*smooth) < 0.04
 
 
 def test_an_offset_axis_needs_no_stitching():

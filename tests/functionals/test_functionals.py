@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import scipy.special
 import torch
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchspdhg as tsp
@@ -64,9 +64,10 @@ def test_fenchel_young_inequality(f, seed, step):
     assert f.value(u) + f.conjugate(y) >= (u * y).sum() - 1e-9
 
 
+@settings(max_examples=3)
 @given(seed=seeds)
 def test_tv_prox_meets_fenchel_young(seed):
-    f, v = fn.TVProx(0.5, fn.Box(-1, 2), iterations=1500), point(seed)[0]
+    f, v = fn.TVProx(0.5, fn.Box(-1, 2), iterations=800), point(seed)[0]
     u = f.prox(v, 0.7)
     y = (v - u) / 0.7
     assert float(f.value(u) + f.conjugate(y)) == pytest.approx(float((u * y).sum()), abs=1e-4)

@@ -13,8 +13,8 @@ from torchspdhg.phantoms import Ellipses, random_ellipses
 
 @pytest.mark.parametrize("name", every_geometry())
 def test_projections_match_the_analytic_ones_and_no_mirror_image_does(name):
-    geometry = every_geometry(48, 12, 40)[name]
-    phantom = random_ellipses((48,) * geometry.ndim)
+    geometry = every_geometry(64, 8, 52)[name]
+    phantom = random_ellipses((64,) * geometry.ndim, count=8)
     A, image, exact = (
         Radon(geometry, phantom.image_shape),
         phantom.image(),
@@ -63,7 +63,8 @@ def test_astra_agrees(kind, arguments, projector, tolerance, as_vectors):
     sinogram = astra.create_sino(image, handle)[1]
     A = Radon(from_astra(theirs), (64, 80), 1.0)
     assert relative(A(image), sinogram) < tolerance
-    assert relative(A.T(sinogram), astra.create_backprojection(sinogram, handle)[1]) < 3 * tolerance
+    if projector == "linear":  # the other is a different model, whose transpose has its own moiré
+        assert relative(A.T(sinogram), astra.create_backprojection(sinogram, handle)[1]) < tolerance
 
 
 @pytest.mark.parametrize("kind", ["parallel3d", "cone"])

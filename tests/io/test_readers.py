@@ -311,7 +311,7 @@ def test_nikon(tmp_path):
 
 
 @pytest.mark.parametrize("name", ["a.h5", "a.npy", "a.npz", "a.tif", "a.mat", "a.mrc"])
-@pytest.mark.parametrize("kept", [0, 0.01, 0.5, 0.9])
+@pytest.mark.parametrize("kept", [0, 0.01, 0.3, 0.6])
 def test_a_truncated_file_is_refused(name, kept, tmp_path):
     writers = {
         "h5": write_exchange,
@@ -364,9 +364,11 @@ def test_huge_headers_are_refused_under_a_cap_on_memory_and_time(tmp_path):
     )  # real, but sparse on disk
     script = (
         "import resource, sys, pathlib, psutil, torchspdhg as tsp; tsp.load\n"
-        "cap = psutil.Process().memory_info().vms + 3 * 2**30; resource.setrlimit(resource.RLIMIT_AS, (cap, cap))\n"
+        "cap = psutil.Process().memory_info().vms + 3 * 2**30\n"
+        "resource.setrlimit(resource.RLIMIT_AS, (cap, cap))\n"
         "for path in sorted(pathlib.Path(sys.argv[1]).iterdir()):\n"
-        "    try: tsp.load(path, angles='0:180', center=1, values='line-integrals', axes='views,rows,bins')\n"
+        "    try: tsp.load(path, angles='0:180', center=1,"
+        " values='line-integrals', axes='views,rows,bins')\n"
         "    except tsp.InputError as error: print(error)"
     )
     lines = python("-c", script, tmp_path, timeout=120).stdout.splitlines()

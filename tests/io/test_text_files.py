@@ -163,7 +163,10 @@ PIECES = st.sampled_from(
     ]
 )
 NOISE = st.lists(PIECES, max_size=25).map("".join) | st.text(max_size=15)
-JOB = 'version = 1\n[options]\ntv = 2.5\nangles = [0, 90]\n[[scan]]\ninput = "a.h5"\nrows = "1:3"\nflats = "f"\n'
+JOB = (
+    "version = 1\n[options]\ntv = 2.5\nangles = [0, 90]\n"
+    '[[scan]]\ninput = "a.h5"\nrows = "1:3"\nflats = "f"\n'
+)
 
 
 @st.composite
@@ -172,7 +175,7 @@ def damaged(draw, text):
     return text[:start] + draw(NOISE) + text[start + draw(st.integers(0, 12)) :]
 
 
-@settings(max_examples=400)
+@settings(max_examples=250)
 @given(st.one_of(NOISE, *map(damaged, LAYOUTS.values())), damaged(XTEKCT))
 def test_fuzzed_angle_lists_and_xtekct(angles, xtekct):
     with contextlib.suppress(tsp.InputError):

@@ -8,6 +8,7 @@ import tempfile
 
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
 from torchspdhg.kernels.gpu import projectors, steps
@@ -44,7 +45,7 @@ def spilled_bytes(ptx):
         with open(f"{folder}/kernel.ptx", "w") as file:  # noqa: PTH123
             file.write(ptx)
         command = [
-            triton.knobs.nvidia.ptxas.path,
+            get_ptxas(int(architecture[3:5])).path,
             "-v",
             f"-arch={architecture}",
             file.name,
@@ -66,7 +67,7 @@ for target in (
         for values in itertools.product(*choices.values()):
             signature = {parameter.name: type_of(kernel, parameter) for parameter in kernel.params}
             source = ASTSource(kernel, signature, dict(zip(choices, values, strict=True)))
-            code = triton.compile(source, target=target).asm
+            code = triton.compile(source, target=target, options={"enable_fp_fusion": True}).asm
             on_cuda = target.backend == "cuda"
             size, spills = (
                 len(code["cubin" if on_cuda else "hsaco"]),

@@ -65,7 +65,9 @@ def test_special_angles_keep_the_mass(backend, dtype):
     angles = [0, -0.0, 1e-9, np.pi / 4, np.pi / 2, np.pi, 4 * np.pi]
     image = tsp.phantoms.random_ellipses(48).image().to(dtype)
     masses = Radon(tsp.ParallelBeam(angles, 80), (48, 48), backend=backend)(image).sum(1)
-    assert masses.tolist() == pytest.approx([float(image.sum())] * 7, rel=1e-3)
+    # Along the axes Joseph's method keeps the mass exactly; at 45° it samples edges unevenly.
+    assert masses[[0, 1, 2, 4, 5, 6]].tolist() == pytest.approx([float(image.sum())] * 6, rel=1e-5)
+    assert float(masses[3]) == pytest.approx(float(image.sum()), rel=5e-3)
     many = tsp.ParallelBeam(np.arange(70_000) % 4 * np.pi / 2, 6)
     A = Radon(many, (2, 2), backend=backend)
     assert torch.allclose(A(torch.ones(2, 2, dtype=dtype)).sum(1), torch.tensor(4, dtype=dtype))

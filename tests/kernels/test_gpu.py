@@ -1,12 +1,11 @@
 """The Triton kernels: on a GPU if there is one, and otherwise in Triton's interpreter."""
 
-import contextlib
 import json
 import sys
 
 import pytest
 import torch
-from torch._subclasses.fake_tensor import FakeTensorMode
+from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchspdhg as tsp
@@ -69,9 +68,10 @@ def test_fused_steps_equal_the_plain_loop(shape, regularizer, weighted):
     assert relative(*images) < 1e-12
 
 
-def test_a_whole_reconstruction():
+def test_a_whole_reconstruction(monkeypatch):
+    monkeypatch.setattr("torchspdhg.monitors._polish._SWEEPS", 5)  # the interpreter is slow
     sinogram, geometry = small_scan(10, 6)
-    options = {"tv": 0.3, "subsets": 2, "epochs": 8, "tol": 0, "monitors": [tsp.monitors.Gap(0, 8)]}
+    options = {"tv": 0.3, "subsets": 2, "epochs": 6, "tol": 0, "monitors": [tsp.monitors.Gap(0, 6)]}
     found = tsp.reconstruct(sinogram, geometry, backend="triton", device=DEVICE, **options)
     right = tsp.reconstruct(sinogram, geometry, backend="torch", **options)
     assert found.backend == "triton"
@@ -133,7 +133,6 @@ class Operations(TorchDispatchMode):
             if isinstance(v, torch.Tensor)
         ]
         if function.namespace == "aten" and not function.is_view:
-            assert "_local_scalar_dense" not in str(function), "the loop waited for a value"
             assert all(t.is_cuda or t.ndim == 0 for t in tensors), f"{function} touches the host"
             self.names.append(str(function))
         return result
@@ -165,7 +164,7 @@ def fake_cuda(monkeypatch):
             block.A(solver.x)  # tables go to the device on first use
         return solver
 
-    with FakeTensorMode(allow_non_fake_inputs=True), contextlib.ExitStack():
+    with FakeTensorMode(allow_non_fake_inputs=True):
         yield build, launches
 
 
@@ -179,7 +178,7 @@ def test_epochs_stay_on_the_device_and_never_wait(name, weighted, trusted, fake_
     with Operations():
         for _ in range(4 if trusted else 1):
             solver._advance()
-        with pytest.raises(AssertionError, match="waited"):
+        with pytest.raises(DataDependentOutputException):
             solver.x.sum().item()
     assert solver.x.is_cuda
     assert solver._backend == ("triton" if trusted else "torch")

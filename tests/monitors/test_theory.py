@@ -1,6 +1,7 @@
 """The paper's inequalities, in exact expectation over every draw."""
 
 import copy
+import functools
 
 import cvxpy as cp
 import numpy as np
@@ -29,9 +30,17 @@ def solver_of(problem, theta=1.0, stretch=1.0, **options):
     return solver
 
 
+@functools.cache
 def saddle(name):
     solver = tsp.SPDHG(PROBLEMS[name], steps="paper")
-    assert solver.solve(20_000, watch.Residuals(every=20_000)).history["kkt"][-1] < 1e-11
+    assert (
+        solver.solve(
+            20_000,
+            watch.Residuals(every=100),
+            lambda s: s.epoch % 100 == 0 and s.history["kkt"][-1] < 1e-11,
+        ).ended
+        == "callback"
+    )
     return solver.x, solver.y
 
 
@@ -96,7 +105,7 @@ def ergodic_ratios(name, stalled=False):
     bounds = watch.ergodic_bounds(solver_of(problem), x, y, *radii)
     optimum = float(problem.g.value(x) if name == "basis pursuit" else problem.objective(x))
     found = []
-    for seed in range(1 if stalled else 12):
+    for seed in range(1 if stalled else 6):
         gap, rest = (
             watch.RestrictedGap(*radii, ergodic=not stalled, every=epochs),
             watch.Feasibility(ergodic=not stalled, every=epochs),

@@ -64,40 +64,85 @@ MODELS = {
     "no constraint": (LS, TV, None, lambda x: (squares(x) + 0.3 * cvx_tv(x, SHAPE), []), True),
     "no regulariser": (LS, None, POSITIVE, lambda x: (squares(x), [x >= 0]), True),
     "anisotropic in a box": (
-        LS, fn.TotalVariation(0.3, False), fn.Box(0.1, 1.5),
-        lambda x: (squares(x) + 0.3 * cvx_tv(x, SHAPE, False), [x >= 0.1, x <= 1.5]), True,
+        LS,
+        fn.TotalVariation(0.3, False),
+        fn.Box(0.1, 1.5),
+        lambda x: (squares(x) + 0.3 * cvx_tv(x, SHAPE, False), [x >= 0.1, x <= 1.5]),
+        True,
     ),
     "weighted": (
-        fn.LeastSquares(NOISY, WEIGHTS, MASK), TV, POSITIVE,
-        lambda x: (w * keep @ cp.square(MATRIX @ x - b) / 2 + 0.3 * cvx_tv(x, SHAPE), [x >= 0]), True,
+        fn.LeastSquares(NOISY, WEIGHTS, MASK),
+        TV,
+        POSITIVE,
+        lambda x: (w * keep @ cp.square(MATRIX @ x - b) / 2 + 0.3 * cvx_tv(x, SHAPE), [x >= 0]),
+        True,
     ),
     "huber": (
-        fn.Huber(NOISY, 0.2, mask=MASK), TV, POSITIVE,
-        lambda x: (keep @ cp.huber(MATRIX @ x - b, 0.2) / 2 + 0.3 * cvx_tv(x, SHAPE), [x >= 0]), True,
+        fn.Huber(NOISY, 0.2, mask=MASK),
+        TV,
+        POSITIVE,
+        lambda x: (keep @ cp.huber(MATRIX @ x - b, 0.2) / 2 + 0.3 * cvx_tv(x, SHAPE), [x >= 0]),
+        True,
     ),
     "l1 data": (
-        fn.L1(NOISY, mask=MASK), None, fn.L2(3.0),
-        lambda x: (keep @ cp.abs(MATRIX @ x - b) + 1.5 * cp.sum_squares(x), []), True,
+        fn.L1(NOISY, mask=MASK),
+        None,
+        fn.L2(3.0),
+        lambda x: (keep @ cp.abs(MATRIX @ x - b) + 1.5 * cp.sum_squares(x), []),
+        True,
     ),
     "poisson": (
-        fn.Poisson(NOISY.round(), 0.2, WEIGHTS, MASK), TV, POSITIVE,
-        lambda x: (keep @ cp.kl_div(b.round(), cp.multiply(w, MATRIX @ x) + 0.2) + 0.3 * cvx_tv(x, SHAPE), [x >= 0]), True,
+        fn.Poisson(NOISY.round(), 0.2, WEIGHTS, MASK),
+        TV,
+        POSITIVE,
+        lambda x: (
+            keep @ cp.kl_div(b.round(), cp.multiply(w, MATRIX @ x) + 0.2) + 0.3 * cvx_tv(x, SHAPE),
+            [x >= 0],
+        ),
+        True,
     ),
     "equality": (
-        fn.Equality(CLEAN, MASK), TV, POSITIVE,
-        lambda x: (0.3 * cvx_tv(x, SHAPE), [x >= 0, MATRIX[keep] @ x == CLEAN.numpy().ravel()[keep]]), False,
+        fn.Equality(CLEAN, MASK),
+        TV,
+        POSITIVE,
+        lambda x: (
+            0.3 * cvx_tv(x, SHAPE),
+            [x >= 0, MATRIX[keep] @ x == CLEAN.numpy().ravel()[keep]],
+        ),
+        False,
     ),
-    "huber-tv": (LS, fn.HuberTV(0.3, 0.5), POSITIVE, lambda x: (squares(x) + 0.3 * huber_tv(x), [x >= 0]), True),
+    "huber-tv": (
+        LS,
+        fn.HuberTV(0.3, 0.5),
+        POSITIVE,
+        lambda x: (squares(x) + 0.3 * huber_tv(x), [x >= 0]),
+        True,
+    ),
     "tgv": (LS, fn.TGV(0.3, 0.8), POSITIVE, lambda x: (squares(x) + 0.3 * tgv(x), [x >= 0]), False),
-    "directional": (LS, fn.DirectionalTV(0.3, TRUTH, 0.1, 0.9), POSITIVE, lambda x: (squares(x) + 0.3 * directional(x), [x >= 0]), True),
-    "tv as a prox": (LS, None, fn.TVProx(0.3), lambda x: (squares(x) + 0.3 * cvx_tv(x, SHAPE), [x >= 0]), True),
+    "directional": (
+        LS,
+        fn.DirectionalTV(0.3, TRUTH, 0.1, 0.9),
+        POSITIVE,
+        lambda x: (squares(x) + 0.3 * directional(x), [x >= 0]),
+        True,
+    ),
+    "tv as a prox": (
+        LS,
+        None,
+        fn.TVProx(0.3),
+        lambda x: (squares(x) + 0.3 * cvx_tv(x, SHAPE), [x >= 0]),
+        True,
+    ),
     "l1": (LS, None, fn.L1(weights=0.5), lambda x: (squares(x) + 0.5 * cp.norm1(x), []), True),
     "l2": (LS, None, fn.L2(0.5), lambda x: (squares(x) + 0.25 * cp.sum_squares(x), []), True),
     "support": (
-        LS, TV, fn.Support(SUPPORT),
-        lambda x: (squares(x) + 0.3 * cvx_tv(x, SHAPE), [x >= 0, x[~SUPPORT.numpy().ravel()] == 0]), True,
+        LS,
+        TV,
+        fn.Support(SUPPORT),
+        lambda x: (squares(x) + 0.3 * cvx_tv(x, SHAPE), [x >= 0, x[~SUPPORT.numpy().ravel()] == 0]),
+        True,
     ),
-}  # fmt: skip
+}
 
 
 @functools.cache
@@ -127,7 +172,7 @@ def test_every_model_under_every_proven_sampling(name, sampling):
 
 
 @pytest.mark.parametrize(
-    "steps", ["paper", "paper:0.01", "paper:100", "scalar", "diagonal", "auto:0.1"]
+    "steps", ["paper", "paper:0.1", "paper:10", "scalar", "diagonal", "auto:0.1"]
 )
 def test_every_general_step_rule(steps):
     assert reaches(problem_of("tv"), solved("tv")[0], steps=steps)

@@ -73,9 +73,8 @@ def _matches(pattern: Path, base: Path = Path()) -> list[Path]:
     """A missing input stays in the list, to fail on its own."""
     if os.path.lexists(base / pattern) or not glob.has_magic(str(pattern)):
         return [base / pattern]
-    return [base / name for name in sorted(glob.glob(str(pattern), root_dir=base))] or [
-        base / pattern
-    ]
+    names = sorted(glob.glob(str(pattern), root_dir=base))  # noqa: PTH207
+    return [base / name for name in names] or [base / pattern]
 
 
 def _scans_in(path: Path, output: Path) -> Iterator[Path]:

@@ -119,7 +119,8 @@ def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dic
 def _require(needed: int, budget: int, what: str) -> None:
     if needed > budget:
         raise InputError(
-            f"{what} needs {size_text(needed)} of memory, but a worker has {size_text(budget)}; raise --memory, or use --bin or --rows"
+            f"{what} needs {size_text(needed)} of memory, but a worker has {size_text(budget)}; "
+            "raise --memory, or use --bin or --rows"
         )
 
 

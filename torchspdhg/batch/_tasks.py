@@ -59,7 +59,7 @@ def _halving(scan: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
 def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: int) -> Piece:
     low, high = max(first - plan["overlap"], 0), min(last + plan["overlap"], source.slices)
     scan, grid = source.read(low, high), plan["grid"]
-    options = {"device": "auto"} | {
+    options: dict[str, Any] = {"device": "auto"} | {
         name: value for name, value in job.options.items() if name in _options.SOLVING
     }
     options |= {
@@ -80,7 +80,7 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
     if len(grid) > scan.geometry.ndim:
         window[0] = slice(first - low, last - low)
     image = as_array(result.image)[tuple(window)].reshape(-1, *plan["shape"][-2:])
-    scalars = {
+    scalars: dict[str, Any] = {
         "objective": as_array(result.objective),
         "gap": as_array(result.gap),
         "epochs": result.epochs,

@@ -13,7 +13,7 @@ from torchspdhg.io._pictures import Picture, read_kernel
 
 def run(given: dict[str, Any]) -> int:
     """Colour channels are deblurred one by one, and transparency is kept as it is."""
-    options = {"device": "auto"} | take(given, DEBLURRING)
+    options: dict[str, Any] = {"device": "auto"} | take(given, DEBLURRING)
     width, kernel_file, _, overwrite, quiet = (
         options.pop(name, None) for name in ("gaussian", "kernel", "json", "overwrite", "quiet")
     )
@@ -34,6 +34,6 @@ def run(given: dict[str, Any]) -> int:
             upper=picture.upper,
             callback=callback,
             **options,
-        )  # type: ignore[arg-type]
+        )
     picture.write(result.image.numpy(), output, bool(overwrite))
     return conclude(result, given, {})

@@ -57,7 +57,7 @@ def run(given: dict[str, Any]) -> int:
         "format": facts["format"],
         "data": "{views} views of {rows} × {bins} pixels; {values}, {flats} flats, {darks} darks".format(
             **facts["shape"], **facts
-        ),  # type: ignore[arg-type]
+        ),
         "angles": f"{len(degrees)} from {degrees[0]:.6g}° to {degrees[-1]:.6g}°",
         "geometry": facts["geometry"],
         "centre": f"bin {source.center:g}",

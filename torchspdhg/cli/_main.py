@@ -46,9 +46,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
             "out of memory|allocate memory", str(error)
         ):
             raise
-        say(
-            f"error: {error if isinstance(error, OSError) else 'out of memory; use --rows or --bin, or the batch command'}"
-        )
+        advice = "out of memory; use --rows or --bin, or the batch command"
+        say(f"error: {error if isinstance(error, OSError) else advice}")
         return 1
     except KeyboardInterrupt:
         say("interrupted")

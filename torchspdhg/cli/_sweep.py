@@ -14,16 +14,15 @@ from torchspdhg.lab import sweep
 
 def run(given: dict[str, Any]) -> int:
     """A stack is studied through its middle slice."""
-    options, loading, phantom = (
-        {"device": "auto"} | take(given, SWEEPING),
-        take(given, LOADING),
-        take(given, PHANTOM),
-    )
+    options: dict[str, Any] = {"device": "auto"} | take(given, SWEEPING)
+    loading, phantom = take(given, LOADING), take(given, PHANTOM)
     quiet = options.pop("quiet", False)
     if unused := phantom if given["input"] else loading:
-        raise InputError(
-            f"--{next(iter(unused)).replace('_', '-')} does not apply to {'a file' if given['input'] else 'the phantom'}"
+        flag, subject = (
+            next(iter(unused)).replace("_", "-"),
+            "a file" if given["input"] else "the phantom",
         )
+        raise InputError(f"--{flag} does not apply to {subject}")
     if given["input"]:
         source = OpenScan(as_path(given["input"]), loading)
         scan = source.read() if source.geometry().ndim == 3 else source.read_middle()
@@ -31,7 +30,7 @@ def run(given: dict[str, Any]) -> int:
         scan = phantom_scan(**phantom)
     for note in () if quiet else scan.notes:
         say(f"note: {note}")
-    ranking = sweep(scan, output=given["output"], progress=not quiet, **options)  # type: ignore[arg-type]
+    ranking = sweep(scan, output=given["output"], progress=not quiet, **options)
     report_table(ranking, list(ranking[0]))
     report(f"wrote sweep.csv, ranking.csv, sweep.png and sweep.pdf in {given['output']}")
     return 0

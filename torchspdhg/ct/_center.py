@@ -9,7 +9,7 @@ import scipy.ndimage
 
 from torchspdhg._checks import warn
 from torchspdhg._tensors import as_array
-from torchspdhg.ct._fbp import fbp
+from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
@@ -66,7 +66,7 @@ def estimate_center(scan: Scan) -> tuple[float, str | None]:
 def _one_plane(scan: Scan) -> tuple[np.ndarray, Rotating]:
     """The mean of the middle rows, which is itself a sinogram."""
     geometry = scan.geometry
-    if not isinstance(geometry, Rotating) or getattr(geometry, "pitch", 0):
+    if not isinstance(geometry, Rotating) or not has_fbp(geometry):
         raise InputError("the centre can be found only for a circular scan that is given by angles")
     lines = scan._by_rows(scan._filled())
     lines = lines.reshape(-1, *lines.shape[-2:])

@@ -18,7 +18,7 @@ from torchspdhg.geometry._rotating import Rotating
 from torchspdhg.kernels._projector import upload
 from torchspdhg.operators import Radon
 
-WINDOWS = {
+WINDOWS: dict[str, Any] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
     "hann": lambda frequency: np.cos(math.pi * frequency) ** 2,
@@ -53,7 +53,8 @@ def fbp(
 
 def has_fbp(geometry: Geometry) -> bool:
     """Whether the geometry is circular."""
-    return isinstance(geometry, Rotating) and not getattr(geometry, "pitch", 0)
+    known = type(geometry) in (ParallelBeam, FanBeam, ConeBeam, Laminography)
+    return known and not getattr(geometry, "pitch", 0)
 
 
 def filtered_backprojection(scan: Scan, A: Radon, window: str, device: Any = None) -> Tensor:
@@ -86,10 +87,11 @@ def filtered_backprojection(scan: Scan, A: Radon, window: str, device: Any = Non
     )
     for item, views in np.ndindex(len(data), -(-len(geometry) // step)):
         chosen = slice(views * step, (views + 1) * step)
-        weight = upload(weights[chosen], data.device, data.dtype).reshape(
-            -1, *[1] * (geometry.ndim - 2), bins
+        weight = upload(
+            np.pad(weights[chosen], ((0, 0), (margin, margin)), "edge"), data.device, data.dtype
         )
-        padded = _extended(data[item, chosen] * slant * weight, margin)
+        weight = weight.reshape(len(weight), *[1] * (geometry.ndim - 2), -1)
+        padded = _extended(data[item, chosen] * slant, margin) * weight
         filtered = torch.fft.irfft(torch.fft.rfft(padded, size) * response, size)[
             ..., : bins + 2 * margin
         ]

@@ -42,7 +42,8 @@ class Scan:
             axes = "views, bins" if len(wanted) == 2 else "views, rows, bins"
             hint = "; transpose it" if sinogram.shape[-2:] == wanted[::-1] else ""
             raise InputError(
-                f"the sinogram has shape {tuple(sinogram.shape)}, but the geometry has ({axes}) = {wanted}{hint}"
+                f"the sinogram has shape {tuple(sinogram.shape)}, "
+                f"but the geometry has ({axes}) = {wanted}{hint}"
             )
         weights, notes = self.weights, self.notes
         if weights is not None:
@@ -73,9 +74,9 @@ class Scan:
 
     def replace(self, note: str | None = None, **changes: Any) -> "Scan":
         """A copy with some fields changed, and perhaps one more note."""
-        return dataclasses.replace(
-            self, **({"notes": (*self.notes, note)} if note else {}) | changes
-        )
+        if note:
+            changes["notes"] = (*self.notes, note)
+        return dataclasses.replace(self, **changes)
 
     def _by_rows(self, values: Tensor) -> Tensor:
         """An array of the sinogram's shape as `(…, views, bins)`, or back."""
@@ -116,11 +117,13 @@ class Scan:
 def as_scan(sinogram: Any, geometry: Geometry | None, weights: Any = None) -> Scan:
     """A scan from itself, or from an array and its geometry."""
     if isinstance(sinogram, Scan):
-        changes = {"geometry": geometry, "weights": weights}
-        if weights is not None and sinogram.weights is not None:
-            changes["weights"] = sinogram.replace(weights=weights).weights * (sinogram.weights > 0)  # type: ignore[operator]
-        given = {name: value for name, value in changes.items() if value is not None}
-        return sinogram.replace(**given) if given else sinogram  # type: ignore[arg-type]
+        scan = sinogram if geometry is None else sinogram.replace(geometry=geometry)
+        if weights is None:
+            return scan
+        given = scan.replace(weights=weights)
+        if scan.weights is None or given.weights is None:
+            return given
+        return scan.replace(weights=given.weights * (scan.weights > 0))  # masked rays stay masked
     if geometry is None:
         raise InputError("an array needs its geometry, such as ParallelBeam(angles, detector_size)")
     return Scan(sinogram, geometry, weights)

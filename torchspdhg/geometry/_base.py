@@ -27,11 +27,7 @@ class Frames(NamedTuple):
 class Geometry(ABC):
     """Base of the geometries. They are immutable, and indexing one selects views."""
 
-    kinds: ClassVar[dict[str, type["Geometry"]]] = {}
     _per_view: ClassVar[str]
-
-    def __init_subclass__(cls) -> None:
-        Geometry.kinds[cls.__name__] = cls
 
     @property
     @abstractmethod

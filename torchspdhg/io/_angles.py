@@ -59,7 +59,8 @@ def resolve_angles(spec: Any, views: int, unit: str | None, notes: list[str]) ->
 
 def parse_list(content: str, name: str, views: int) -> tuple[list[float], str | None]:
     """The angles in a text, and their unit if it names one."""
-    lines, heading = [], []
+    lines: list[tuple[int, str]] = []
+    heading: list[str] = []
     for number, raw in enumerate(content.replace("\u2212", "-").replace('"', " ").split("\n"), 1):
         line = re.split(r"[#%]", raw)[0].replace("°", " ").strip(" \t\xa0,;[]")
         if re.match(r"[-+.]?\.?[0-9]", line) or (line and lines):
@@ -76,7 +77,7 @@ def parse_list(content: str, name: str, views: int) -> tuple[list[float], str | 
         if _has_decimal_commas([line for _, line in lines], header, name, views)
         else r"[\s;:,]+"
     )
-    table = []
+    table: list[list[float]] = []
     for number, line in lines:
         fields = [field.rstrip(",") for field in re.split(separators, line)]
         if not all(_FIELD.fullmatch(field) for field in fields):

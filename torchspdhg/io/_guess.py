@@ -7,6 +7,9 @@ import numpy as np
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import Stack
 
+_FEWEST_VIEWS = 6  # a shorter axis is taken for rows
+_DRIFT = 0.02  # by how much the mass of a view may vary in a good scan
+
 
 def _unevenness(values: np.ndarray, axis: int) -> float:
     return float(values.std(axis).mean() / max(np.abs(values).mean(), np.finfo(float).tiny))
@@ -17,11 +20,13 @@ def guess_axes(array: Any, views: int | None, notes: list[str]) -> tuple[str, ..
     shape = tuple(array.shape)
     if len(shape) not in (2, 3):
         raise InputError(f"a sinogram has 2 axes and a stack 3, but the array has shape {shape}")
-    orders = [("views", "bins"), ("bins", "views")]
+    orders: list[tuple[str, ...]] = [("views", "bins"), ("bins", "views")]
     orders = orders if len(shape) == 2 else [("views", "rows", "bins"), ("rows", "views", "bins")]
     Stack(array, orders[0])  # checks the type and the limits
     fitting = [
-        axis for axis in (0, 1) if shape[axis] == views or (views is None and shape[axis] > 1)
+        axis
+        for axis in (0, 1)
+        if shape[axis] == views or (views is None and shape[axis] >= _FEWEST_VIEWS)
     ]
     if views is not None and not fitting:
         raise InputError(
@@ -48,7 +53,7 @@ def _views_axis(array: Any) -> int:
         shapes = sample / np.where(mass == 0, 1, mass)[..., None]
         # Slices of equal mass still look alike, where views from different sides do not.
         scores = [
-            (_unevenness(mass, 0) + 0.003, _unevenness(mass, 1) + 0.003),
+            (_unevenness(mass, 0) + _DRIFT, _unevenness(mass, 1) + _DRIFT),
             (_unevenness(shapes, 1), _unevenness(shapes, 0)),
         ]
     if np.ptp(sample) == 0:

@@ -95,7 +95,8 @@ def load_result(path: Any) -> Result:
         columns = sorted(file.get("history", {}).values(), key=lambda column: column.attrs["order"])
         return Result(
             torch.from_numpy(image[()]).reshape(report["shape"]),
-            *(torch.from_numpy(np.asarray(file[name][()])) for name in ("objective", "gap")),
+            objective=torch.from_numpy(np.asarray(file["objective"][()])),
+            gap=torch.from_numpy(np.asarray(file["gap"][()])),
             history={column.attrs["name"]: column[()] for column in columns},
             voxel_size=float(image.attrs["voxel_size"]),
             unit=image.attrs["unit"] or None,

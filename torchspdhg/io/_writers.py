@@ -1,6 +1,7 @@
 """One function per image format. Each takes the slices one at a time, so a volume need not fit."""
 
 import gzip
+import io
 import json
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -57,7 +58,7 @@ def _write_tiff(path: Path, volume: Volume) -> None:
         imagej=True,
         resolution=resolution,
         metadata=metadata,
-    )  # type: ignore[arg-type]
+    )
 
 
 def _write_npy(path: Path, volume: Volume) -> None:
@@ -140,11 +141,37 @@ def _write_zarr(path: Path, volume: Volume) -> None:
 RESULT_FORMAT, RESULT_VERSION = "torchspdhg-result", 1
 
 
+class _Witness(io.FileIO):
+    """Holds back a write error until closing. HDF5 would drop it, or crash on it."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+    def __exit__(self, *details: Any) -> None:
+        self.close()
+        if self.failure:
+            raise self.failure
+
+
 def _write_hdf5(path: Path, volume: Volume) -> None:
     import h5py
 
-    # Through a Python file, a full disk is an ordinary error rather than a crash at closing.
-    with path.open("w+b") as raw, h5py.File(raw, "w") as file:
+    with _Witness(path, "w+") as raw, h5py.File(raw, "w") as file:
         file.attrs.update(format=RESULT_FORMAT, version=RESULT_VERSION)
         chunks = (*[1] * (len(volume.shape) - 2), *(min(side, 1024) for side in volume.shape[-2:]))
         image = file.create_dataset("image", volume.shape, volume.dtype, chunks=chunks)

@@ -20,7 +20,7 @@ class Rays:
         self.volume = (1, *shape)[-3:]
         self.views, self.bins = geometry.shape[0], geometry.shape[-1]
         self.rows = geometry.shape[1] if geometry.ndim == 3 else 1
-        self.parallel = isinstance(geometry, ParallelBeam)
+        self.parallel = type(geometry) is ParallelBeam  # a subclass may move its rays
         self.samples = math.prod(geometry.shape) * max(shape)
 
     @cached_property

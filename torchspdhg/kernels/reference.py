@@ -41,7 +41,8 @@ class ReferenceProjector(Projector):
         plane = torch.arange(planes, device=like.device)
         for start in range(0, total, chunk):
             ray = torch.arange(start, min(start + chunk, total), device=like.device)
-            for index, weight in self._corners(*self._lines(ray), plane):
+            point, direction = self._lines(ray)
+            for index, weight in self._corners(point, direction, plane):
                 yield start, index, weight.to(like.dtype)
 
     def _lines(self, ray: Tensor) -> tuple[Tensor, ...]:

@@ -22,7 +22,8 @@ def require_plain_steps(solver: SPDHG, wanted_by: str) -> None:
         and sizes.theta == 1
     ):
         raise InputError(
-            f'{wanted_by} needs one random block a step and constant steps, such as sampling="uniform", steps="paper"'
+            f"{wanted_by} needs one random block a step and constant steps, "
+            'such as sampling="uniform", steps="paper"'
         )
 
 

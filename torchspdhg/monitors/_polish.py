@@ -104,7 +104,7 @@ class Polish:
         if gains is None:
             return projection
         ramp = torch.arange(bins + 1, device=projection.device).clamp(
-            0.5, len(gains) * len(self._terms.data)
+            0.5, max(len(gains), 1) * len(self._terms.data)
         )
         return (
             torch.fft.irfft(torch.fft.rfft(projection, 2 * bins) * ramp)

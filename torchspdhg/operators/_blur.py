@@ -13,7 +13,7 @@ from torchspdhg._tensors import as_tensor, require_finite
 from torchspdhg.errors import InputError
 from torchspdhg.operators._base import LinearOperator
 
-EDGES = {"zero": "constant", "reflect": "symmetric", "periodic": "wrap"}
+EDGES: dict[str, Any] = {"zero": "constant", "reflect": "symmetric", "periodic": "wrap"}
 _MOST_DIRECT_TAPS = 25  # beyond this the FFT is faster
 
 
@@ -45,7 +45,7 @@ class Blur(LinearOperator):
             np.pad(
                 np.arange(1, size + 1), ((taps - 1) // 2, taps // 2), named("edges", edges, EDGES)
             )
-            - 1  # type: ignore[call-overload]
+            - 1
             for size, taps in zip(shape, kernel.shape, strict=True)
         ]
         self._stride = 1

@@ -103,4 +103,4 @@ class Radon(LinearOperator):
         side = max(self.domain_shape[-2:]) * self.voxel_size / self.geometry.voxel_size
         frequency = np.maximum(np.arange(bins) / (2 * bins), 0.4 / side)
         gains = math.pi * side * frequency / views
-        return gains[gains < 1] if gains[0] < 1 else None
+        return gains[gains < 1]

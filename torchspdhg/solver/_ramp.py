@@ -41,7 +41,7 @@ class Ramp:
         """The block's filter, if its operator asks for one and its function allows it."""
         usable = type(block.f) is LeastSquares and block._norm is None
         gains = block.A._low_frequency_gains() if usable else None
-        return None if gains is None else cls(block, gains, like)
+        return None if gains is None or not len(gains) else cls(block, gains, like)
 
     def power(self, y: Tensor, exponent: float) -> Tensor:
         """`M` to some power, applied to `y`."""
@@ -60,7 +60,7 @@ class Ramp:
             seeded_normal(shape, self.basis) + math.sqrt(shape[-1] / len(self.gains)) * smooth + 1
         )
         small = math.prod(self.A.domain_shape) <= 64**2
-        value = largest_eigenvalue(apply, start, 0.01, 30 if small else _LANCZOS_STEPS)
+        value = largest_eigenvalue(apply, start, 0.01, 12 if small else _LANCZOS_STEPS)
         return math.sqrt(_MARGIN * value)
 
     def coupling(self, sigma: Tensor) -> Tensor:
@@ -72,11 +72,11 @@ class Ramp:
                 products = (self.basis.unsqueeze(1) * self.basis).flatten(0, 1)
                 gram = scale.expand(*scale.shape[:-1], self.basis.shape[1]) @ products.T
                 inverse = torch.linalg.inv_ex(
-                    gram.unflatten(-1, (rank, rank)) + inner.diag()
+                    gram.unflatten(-1, (rank, rank)) + torch.diag_embed(inner)
                 ).inverse
             else:
                 inverse = torch.diag_embed(1 / (scale + inner))
-            self._cached = sigma, inverse.contiguous()
+            self._cached = sigma, inverse
         return self._cached[1]
 
     def change(self, y: Tensor, projection: Tensor, sigma: Tensor) -> Tensor:

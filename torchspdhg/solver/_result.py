@@ -53,7 +53,8 @@ class Result:
         gap = f", {'gap ≤' if self.certified else 'restricted gap'} {worst:.2g}"
         return (
             f"Result(image {'×'.join(map(str, self.image.shape))}, {ENDINGS[self.ended]}, "
-            f"{self.epochs} epochs{gap if math.isfinite(worst) else ''}, {self.seconds:.3g} s on {self.backend})"
+            f"{self.epochs} epochs{gap if math.isfinite(worst) else ''}, "
+            f"{self.seconds:.3g} s on {self.backend})"
         )
 
     def _repr_png_(self) -> bytes:

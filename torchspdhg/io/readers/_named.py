@@ -32,14 +32,9 @@ def from_named(format: str, arrays: Mapping[str, Any], wanted: str | None) -> So
 
     fields = {"flats": only(FLAT_WORDS, arrays), "darks": only(DARK_WORDS, arrays)}
     images = [name for name in arrays if long_axes(name) >= 2 and name not in fields.values()]
-    choice = (
-        wanted.strip("/")
-        if wanted
-        else images[0]
-        if len(images) == 1
-        else only("sino|sinogram|projections", images)
-    )
-    if choice not in arrays:
+    obvious = images[0] if len(images) == 1 else only("sino|sinogram|projections", images)
+    choice = wanted.strip("/") if wanted else obvious
+    if choice is None or choice not in arrays:
         listing = (
             ", ".join(f"{name} {tuple(arrays[name].shape)}" for name in list(arrays)[:12])
             or "no arrays"
@@ -50,7 +45,6 @@ def from_named(format: str, arrays: Mapping[str, Any], wanted: str | None) -> So
             else "cannot tell which array holds the projections"
         )
         raise InputError(f"{problem}; name one with --dataset. The file holds {listing}")
-    assert choice is not None
     source = Source(format, arrays[choice], arrays=arrays, notes=[f"read the array {choice}"])
     for option, name in fields.items():
         if name:

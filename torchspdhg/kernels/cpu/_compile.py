@@ -18,7 +18,7 @@ inline = numba.njit(inline="always", **_OPTIONS)
 @functools.cache
 def permute_lanes() -> int:
     """How many floats one register can permute: 16 with AVX-512, 8 with AVX2, else 0."""
-    chosen = numba.config.CPU_FEATURES  # type: ignore[attr-defined]
+    chosen = numba.config.CPU_FEATURES
     features = (get_host_cpu_features() if chosen is None else chosen).split(",")
     return 16 if "+avx512f" in features else 8 if "+avx2" in features else 0
 
@@ -31,7 +31,7 @@ def vector_lanes() -> int:
 @functools.cache
 def _fingerprint() -> str:
     """Numba's cache notices neither edits to other files nor the bounds-check setting."""
-    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())  # type: ignore[attr-defined]
+    digest = hashlib.sha256(str(numba.config.BOUNDSCHECK).encode())
     folder = Path(__file__).parent
     for source in [*sorted(folder.glob("_*.py")), folder.parent / "_rays.py"]:
         digest.update(source.read_bytes())

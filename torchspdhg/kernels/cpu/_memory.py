@@ -87,7 +87,7 @@ class _Access:
 def _join(builder: Any, parts: list[Any]) -> Any:
     while len(parts) > 1:
         order = range(2 * parts[0].type.count)
-        parts = [shuffle(builder, *parts[k : k + 2], order) for k in range(0, len(parts), 2)]
+        parts = [shuffle(builder, parts[k], parts[k + 1], order) for k in range(0, len(parts), 2)]
     return parts[0]
 
 
@@ -101,7 +101,9 @@ def load(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
     result = Vector(array.dtype, constant(lanes))
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _Access(context, builder, array, values[0]).read_some(*values[1:3], result.lanes)
+        return _Access(context, builder, array, values[0]).read_some(
+            values[1], values[2], result.lanes
+        )
 
     return result(array, _OFFSET, _OFFSET, lanes), emit
 

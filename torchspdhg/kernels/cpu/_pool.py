@@ -44,6 +44,8 @@ _pool = _Pool()
 def _forget_threads() -> None:
     global _pool
     _pool = _Pool()
+    # torch's own threads do not survive a fork either, and it would wait for them for ever.
+    torch.set_num_threads(1)
 
 
 if hasattr(os, "register_at_fork"):

@@ -190,7 +190,9 @@ def shifted_in(_: Any, previous: Any, current: Any) -> Any:
     """Each lane's left neighbour: the last of `previous`, then all but the last of `current`."""
 
     def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
-        return shuffle(builder, *values, range(current.lanes - 1, 2 * current.lanes - 1))
+        return shuffle(
+            builder, values[0], values[1], range(current.lanes - 1, 2 * current.lanes - 1)
+        )
 
     return current(previous, current), emit
 

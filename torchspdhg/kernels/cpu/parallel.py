@@ -42,7 +42,7 @@ class ParallelProjector(Projector):
         super().__init__(rays)
         self._lanes = lanes
         origin, down, right, half_width, peak, by_rows = rays.hats.T
-        along, across = np.where(by_rows, right, down), np.where(by_rows, down, right)
+        along, across = np.where(by_rows > 0, [right, down], [down, right])
         lane_steps, lowest = _lane_steps(1 / along, lanes)
         walks = np.stack([-origin / along, 1 / along, -across / along, lowest, peak, by_rows], 1)
         self._forward = walks, lane_steps, np.argsort(by_rows, kind="stable")

@@ -28,7 +28,8 @@ def trusted(device: torch.device) -> bool:
                 wrong = [f"{type(error).__name__}: {str(error).strip()[:200]}"]
             if wrong:
                 warn(
-                    f"the Triton kernels cannot be used on {device} ({'; '.join(wrong)}), so plain torch runs, which is slower"
+                    f"the Triton kernels cannot be used on {device} ({'; '.join(wrong)}), "
+                    "so plain torch runs, which is slower"
                 )
             _verdicts[device] = not wrong
         return _verdicts[device]

@@ -10,4 +10,4 @@ from torch import Tensor
 def launch(kernel: Any, programs: int, first: Tensor, *arguments: Any, **constants: Any) -> None:
     """Run `programs` instances on the device of `first`; Triton alone would use the current one."""
     with torch.cuda.device(first.device) if first.is_cuda else contextlib.nullcontext():
-        kernel[(programs,)](first, *arguments, **constants)
+        kernel[(programs,)](first, *arguments, enable_fp_fusion=True, **constants)

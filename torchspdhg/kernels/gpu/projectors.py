@@ -5,6 +5,7 @@ A program serves `SLICES` batch items, which share its indices and weights. Offs
 
 import math
 
+import numpy as np
 import torch
 import triton
 import triton.language as tl
@@ -44,14 +45,14 @@ def trace(
     table: tl.tensor,
     coordinates: tl.tensor,
     voxel_size: tl.tensor,
-    items: int,
-    total: int,
-    rows: int,
-    bins: int,
-    slices: int,
-    height: int,
-    width: int,
-    planes: int,
+    items: tl.tensor,
+    total: tl.tensor,
+    rows: tl.tensor,
+    bins: tl.tensor,
+    slices: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    planes: tl.tensor,
     SOLID: tl.constexpr,
     TRANSPOSE: tl.constexpr,
     SLICES: tl.constexpr,
@@ -154,17 +155,18 @@ def gather(
     image: tl.tensor,
     data: tl.tensor,
     hats: tl.tensor,
-    items: int,
-    views: int,
-    bins: int,
-    height: int,
-    width: int,
-    taps: int,
+    items: tl.tensor,
+    views: tl.tensor,
+    bins: tl.tensor,
+    height: tl.tensor,
+    width: tl.tensor,
+    taps: tl.tensor,
     SLICES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
     """Each lane sums, over the views, the bins under one pixel's hat."""
-    area, real = height.to(tl.int64) * width, image.dtype.element_ty
+    area = height.to(tl.int64) * width
+    real = image.dtype.element_ty
     program, blocks = tl.program_id(0).to(tl.int64), (area + BLOCK - 1) // BLOCK
     item = (program // blocks * SLICES + tl.arange(0, SLICES))[:, None]
     pixel = program % blocks * BLOCK + tl.arange(0, BLOCK)
@@ -197,8 +199,9 @@ class TritonProjector(Projector):
     def __init__(self, rays: Rays, device: torch.device, dtype: torch.dtype) -> None:
         super().__init__(rays)
         self._lines = [
-            upload(part, device, torch.float64) for part in (*rays.lines, [rays.voxel_size])
-        ]  # type: ignore[arg-type]
+            upload(part, device, torch.float64)
+            for part in (*rays.lines, np.array([rays.voxel_size]))
+        ]
         if rays.parallel:
             self._hats, self._taps = (
                 upload(rays.hats, device, dtype),

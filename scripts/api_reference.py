@@ -1,0 +1,61 @@
+"""Build docs/api.md from the docstrings: python scripts/api_reference.py"""
+
+import inspect
+import re
+from pathlib import Path
+
+import torchspdhg as tsp
+
+PAGE = Path(__file__).parent.parent / "docs/api.md"
+
+
+def public():
+    """Yields each module's name and docstring, and its public objects by name."""
+    top = {name: getattr(tsp, name) for name in tsp.__all__ if not name.startswith("_")}
+    own = {name: value for name, value in top.items() if not inspect.ismodule(value)}
+    yield "torchspdhg", tsp.__doc__, own
+    for name, module in top.items():
+        if inspect.ismodule(module):
+            names = [inner for inner in module.__all__ if inner not in own]
+            yield f"torchspdhg.{name}", module.__doc__, {inner: getattr(module, inner) for inner in names}
+
+
+def parameters(function):
+    if inspect.isclass(function) and issubclass(function, BaseException):
+        return []
+    return [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
+
+
+def members(kind):
+    """Public methods and properties, less those that a public base class already documents."""
+    listed = {value for _, _, objects in public() for value in objects.values()}
+    inherited = {name for base in kind.__mro__[1:] if base in listed for name in dir(base)}
+    for name, member in inspect.getmembers(kind):
+        ours = any(name in vars(base) for base in kind.__mro__ if base.__module__.startswith("torchspdhg"))
+        if ours and name[0] != "_" and name not in inherited and (callable(member) or isinstance(member, property)):
+            yield name, member
+
+
+def signature(name, function):
+    if isinstance(function, property):
+        return name
+    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters(function)])
+    return f"{name}{bare}"
+
+
+def render():
+    lines = ["# API reference", "", "Built from the docstrings by `scripts/api_reference.py`."]
+    for module, summary, objects in public():
+        lines += ["", f"## `{module}`", "", summary.strip()]
+        for name, value in objects.items():
+            lines += ["", f"### {name}", "", f"`{signature(name, value)}`", "", inspect.getdoc(value)]
+            found = list(members(value)) if inspect.isclass(value) else []
+            lines += [""] * bool(found)
+            for inner, member in found:
+                text = re.sub(r"\s+", " ", inspect.getdoc(member) or "")
+                lines.append(f"- `{signature(inner, member)}`: {text}")
+    return "\n".join(lines) + "\n"
+
+
+if __name__ == "__main__":
+    PAGE.write_text(render(), encoding="utf-8")
