@@ -17,7 +17,11 @@ def public():
     for name, module in top.items():
         if inspect.ismodule(module):
             names = [inner for inner in module.__all__ if inner not in own]
-            yield f"torchspdhg.{name}", module.__doc__, {inner: getattr(module, inner) for inner in names}
+            yield (
+                f"torchspdhg.{name}",
+                module.__doc__,
+                {inner: getattr(module, inner) for inner in names},
+            )
 
 
 def parameters(function):
@@ -31,8 +35,15 @@ def members(kind):
     listed = {value for _, _, objects in public() for value in objects.values()}
     inherited = {name for base in kind.__mro__[1:] if base in listed for name in dir(base)}
     for name, member in inspect.getmembers(kind):
-        ours = any(name in vars(base) for base in kind.__mro__ if base.__module__.startswith("torchspdhg"))
-        if ours and name[0] != "_" and name not in inherited and (callable(member) or isinstance(member, property)):
+        ours = any(
+            name in vars(base) for base in kind.__mro__ if base.__module__.startswith("torchspdhg")
+        )
+        if (
+            ours
+            and name[0] != "_"
+            and name not in inherited
+            and (callable(member) or isinstance(member, property))
+        ):
             yield name, member
 
 
@@ -48,7 +59,14 @@ def render():
     for module, summary, objects in public():
         lines += ["", f"## `{module}`", "", summary.strip()]
         for name, value in objects.items():
-            lines += ["", f"### {name}", "", f"`{signature(name, value)}`", "", inspect.getdoc(value)]
+            lines += [
+                "",
+                f"### {name}",
+                "",
+                f"`{signature(name, value)}`",
+                "",
+                inspect.getdoc(value),
+            ]
             found = list(members(value)) if inspect.isclass(value) else []
             lines += [""] * bool(found)
             for inner, member in found:

@@ -12,11 +12,11 @@ A = tsp.operators.Radon(geometry)
 blocks = tsp.Block(LeastSquares(tsp.phantoms.gaussian_noise(A(truths), 0.04)), A).split(6)
 
 log_weight = torch.tensor(-1.0, requires_grad=True)
-optimizer = torch.optim.Adam([log_weight], lr=0.3)
-for step in range(13):
+optimizer = torch.optim.Adam([log_weight], lr=0.4)
+for step in range(10):
     problem = tsp.Problem(blocks, TotalVariation(log_weight.exp()), NonNegative())
     # A fixed balance, since autograd does not follow its adaptation.
-    images = tsp.SPDHG(problem, steps="auto:0.5").solve(epochs=8).image
+    images = tsp.SPDHG(problem, steps="auto:0.5").solve(epochs=6).image
     loss = (images - truths).square().mean()
     optimizer.zero_grad()
     loss.backward()

@@ -44,4 +44,6 @@ def test_every_reading_option_is_in_the_manual():
 
 def test_the_api_reference_is_current():
     api = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
-    assert api["PAGE"].read_text(encoding="utf-8") == api["render"](), "run scripts/api_reference.py"
+    assert api["PAGE"].read_text(encoding="utf-8") == api["render"](), (
+        "run scripts/api_reference.py"
+    )

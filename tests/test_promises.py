@@ -41,25 +41,43 @@ def surface():
     (commands,) = (action.choices for action in build_parser()._actions if action.choices)
     for name, command in commands.items():
         yield from (f"torchspdhg {name} {flag}" for flag in command._option_string_actions)
-    for kind, choices in (("sampling", tsp.sampling._BY_NAME), ("steps", tsp.steps._BY_NAME), ("suffix", WRITERS)):
+    for kind, choices in (
+        ("sampling", tsp.sampling._BY_NAME),
+        ("steps", tsp.steps._BY_NAME),
+        ("suffix", WRITERS),
+    ):
         yield from (f"{kind} {choice}" for choice in choices)
 
 
 def test_the_public_surface_is_pinned():
-    pinned, present = set((FIXTURES / "public.txt").read_text(encoding="utf-8").splitlines()), set(surface())
+    pinned, present = (
+        set((FIXTURES / "public.txt").read_text(encoding="utf-8").splitlines()),
+        set(surface()),
+    )
     assert not pinned - present, "these were released, and must stay"
     assert not present - pinned, "add these to public.txt, or make them private"
 
 
 def test_a_version_1_result_opens():
     result = tsp.load_result(FIXTURES / "result-v1.h5")
-    assert (result.image.shape, result.epochs, result.ended, result.certified) == ((2, 8, 8), 9, "epochs", True)
+    assert (result.image.shape, result.epochs, result.ended, result.certified) == (
+        (2, 8, 8),
+        9,
+        "epochs",
+        True,
+    )
     assert (result.voxel_size, result.unit, result.settings["tv"]) == (0.5, "mm", 0.25)
     assert result.history["epoch"].tolist() == [8, 9]
     assert np.array_equal(result.history["gap"][-1], result.gap)
     stored = dict(result.settings["geometry"])
     geometry = getattr(tsp, stored.pop("kind"))(**stored)
-    assert relative(tsp.operators.Radon(geometry)(result.image).sum(-1).mean(-1), 0.5 * result.image.sum((1, 2))) < 0.03
+    assert (
+        relative(
+            tsp.operators.Radon(geometry)(result.image).sum(-1).mean(-1),
+            0.5 * result.image.sum((1, 2)),
+        )
+        < 0.03
+    )
 
 
 def test_a_version_1_checkpoint_resumes():
@@ -81,5 +99,7 @@ def test_a_version_1_job_file_and_batch_record_open():
 
 def test_a_version_1_sweep_run_is_found_and_opens(tmp_path):
     shutil.copytree(FIXTURES / "sweep-v1", tmp_path / "runs")
-    store = Store(tmp_path, tsp.Scan(torch.ones(2, 4), tsp.ParallelBeam([0, 1], 4)), {}, ("sweep.csv",))
+    store = Store(
+        tmp_path, tsp.Scan(torch.ones(2, 4), tsp.ParallelBeam([0, 1], 4)), {}, ("sweep.csv",)
+    )
     assert store.history({"seed": 0}, lambda: pytest.fail("the run was repeated"))["epoch"] == [2]

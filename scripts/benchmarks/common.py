@@ -51,8 +51,9 @@ def problems(size):
     if (
         tooth := Path(os.environ.get("TORCHSPDHG_DATA", ""), "tooth/tooth.h5")
     ).is_file() and size == 512:
-        scan = tsp.load(tooth, rows="0:1")
-        scans["tooth"] = scan.replace(sinogram=scan.sinogram[0]), 640
+        # ODL's CPU back end needs the axis in the middle of the detector.
+        scan = tsp.load(tooth, rows="0:1", center=296, columns="0:593")
+        scans["tooth"] = scan.replace(sinogram=scan.sinogram[0]), 593
     for name, (scan, side) in scans.items():
         automatic = tsp.reconstruct(scan, image_shape=(side, side), epochs=0, tol=0).settings["tv"]
         for strength, factor in (("weak", 1 / 3), ("strong", 3)):

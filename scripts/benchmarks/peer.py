@@ -19,7 +19,8 @@ def solve(scan, shape, tv, balance, reference, target, seconds, on_gpu=False):
     began, geometry, sinogram = time.perf_counter(), scan.geometry, scan.sinogram.numpy()
     half, bins = shape[0] / 2, geometry.detector_size
     space = odl.uniform_discr([-half, -half], [half, half], shape, dtype="float32")
-    detector = odl.uniform_partition(-geometry.center - 0.5, bins - geometry.center - 0.5, bins)
+    assert geometry.center == (bins - 1) / 2
+    detector = odl.uniform_partition(-bins / 2, bins / 2, bins)
     operators, terms = [], []
     for first in range(SUBSETS):
         angles = geometry.angles[first::SUBSETS]

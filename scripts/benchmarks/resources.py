@@ -44,12 +44,11 @@ def measure(size, views, slices):
         scan.sinogram.repeat(slices, 1, 1),
         {"image_shape": (size, size), "tol": 0, "subsets": 12},
     )
-    small = parallel(128, 24)
-    for count in (1, 4):  # loads every kernel
-        tsp.reconstruct(
-            torch.ones(count, *small.shape), small, image_shape=(128, 128), epochs=24, tol=0
-        )
-    memory, result = PeakMemory(), tsp.reconstruct(stack, scan.geometry, epochs=24, **options)
+    small = parallel(side := min(size, 256), 24)
+    for count in {1, min(slices, 5)}:  # loads the kernels and the libraries' code
+        ones = torch.ones(count, *small.shape)
+        tsp.reconstruct(ones, small, **options | {"image_shape": (side, side)}, epochs=32)
+    memory, result = PeakMemory(), tsp.reconstruct(stack, scan.geometry, epochs=32, **options)
     return {
         "peak": memory.stop(),
         "seconds": result.seconds,
@@ -70,8 +69,8 @@ def python(*arguments, **environment):
 
 
 def run(given):
-    size, rows = 32 if given.quick else 512, []
-    for views, slices in [(72, 1)] if given.quick else [(72, 1), (720, 1), (72, 10)]:
+    size, rows = 32 if given.quick else 1024, []
+    for views, slices in [(72, 1)] if given.quick else [(36, 1), (360, 1), (36, 10)]:
         found = json.loads(python(__file__, size, views, slices, **EXACT_MEMORY))
         rows.append(
             {
@@ -95,7 +94,7 @@ def run(given):
         {"start-up": name, "seconds": best_seconds(lambda a=a: python(*a), 1 if given.quick else 3)}
         for name, a in list(starts.items())[: 1 if given.quick else None]
     ]
-    return {"Memory and growth (24 epochs, 12 subsets)": rows, "Start-up": times}
+    return {"Memory and growth (32 epochs, 12 subsets)": rows, "Start-up": times}
 
 
 if __name__ == "__main__":

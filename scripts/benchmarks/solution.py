@@ -59,7 +59,7 @@ def best_on_grid(solve, reference, rule, balances, epochs, **options):
 
 
 def against(rows, seconds):
-    bound = "> " * (rows[-1, 2] > TARGET)
+    bound = "> " if rows[-1, 2] > TARGET else ""
     return f"{bound}{rows[-1, 1]:.3g} s ({bound}{rows[-1, 1] / seconds:.0f}×)"
 
 
@@ -74,7 +74,7 @@ def run(given):
             tsp.reconstruct, scan, image_shape=shape, tv=tv, device=given.device
         )
         solve(epochs=1, tol=0)
-        best = solve(tol=1e-4, epochs=250, seed=99)
+        best = solve(tol=1e-4, epochs=160, seed=99)
         reference, limit = (
             best.image,
             given.peer_seconds if number == 0 else given.peer_seconds / 40,

@@ -69,7 +69,7 @@ def memory_needed(
 ) -> int:
     """The peak bytes of a reconstruction above its input."""
     slices = shape[0] if len(shape) > geometry.ndim else 1
-    images, sinograms = 14 + 5 * (len(shape) == 3), 5 + 4 * weighted
+    images, sinograms = 13 + 5 * (len(shape) == 3), 5 + 4 * weighted
     return (
         itemsize
         * items

@@ -22,7 +22,7 @@ WINDOWS: dict[str, Any] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
     "hann": lambda frequency: np.cos(math.pi * frequency) ** 2,
-    "gaussian": lambda frequency: np.exp(-((frequency / 0.15) ** 2)),
+    "gaussian": lambda frequency: np.exp(-((frequency / 0.25) ** 2)),
 }
 _VALUES_AT_ONCE = 2**18
 

@@ -3,7 +3,7 @@
 import copy
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Self
 
 import torch
@@ -13,6 +13,7 @@ from torchspdhg._tensors import as_tensor, holds_values, item_sum, require_finit
 from torchspdhg.errors import InputError
 
 Step = Tensor | float
+_BANDED_FROM = 2**17  # entries
 
 
 class Functional(ABC):
@@ -27,6 +28,7 @@ class Functional(ABC):
     conjugate_convexity = 0.0
     #: Whether entries are independent, so that it can be split and take a step per entry.
     separable = True
+    _local = False  # whether a term depends on one pixel alone, and on no array but the attributes
 
     @abstractmethod
     def terms(self, v: Tensor) -> Tensor:
@@ -38,11 +40,11 @@ class Functional(ABC):
 
     def value(self, v: Tensor, batch_ndim: int = 0) -> Tensor:
         """The value for each item of the first `batch_ndim` axes."""
-        return item_sum(self.terms(v), batch_ndim)
+        return self._summed(self.terms, v, batch_ndim)
 
     def conjugate(self, y: Tensor, batch_ndim: int = 0) -> Tensor:
         """The convex conjugate's value for each item of the first `batch_ndim` axes."""
-        return item_sum(self.conjugate_terms(y), batch_ndim)
+        return self._summed(self.conjugate_terms, y, batch_ndim)
 
     def prox(self, v: Tensor, step: Step) -> Tensor:
         """The minimiser of `step·f(u) + ½‖u − v‖²`."""
@@ -63,6 +65,17 @@ class Functional(ABC):
     def dual_step(self, like: Tensor, batch_ndim: int) -> Tensor:
         """A dual step of the right unit and size: the function's typical curvature."""
         return like.new_ones(like.shape[:batch_ndim])
+
+    def _bands(self, batch_ndim: int, *arguments: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        """Large arguments a few rows at a time, if rows are all alike, to keep temporaries small."""
+        alike = self._local and all(t.shape[-2:-1] in ((), (1,)) for t in self._tensors())
+        if not alike or arguments[0].ndim < batch_ndim + 2 or arguments[0].numel() < _BANDED_FROM:
+            return iter([arguments])
+        return zip(*(argument.chunk(8, -2) for argument in arguments), strict=True)
+
+    def _summed(self, terms: Callable[[Tensor], Tensor], v: Tensor, batch_ndim: int) -> Tensor:
+        first, *rest = (item_sum(terms(band), batch_ndim) for (band,) in self._bands(batch_ndim, v))
+        return sum(rest, first)
 
     def _mapped(self, change: Callable[[Tensor], Tensor]) -> Self:
         twin = copy.copy(self)

@@ -17,6 +17,8 @@ class Box(Functional):
     Each is a number or an array, and the bounds may be infinite.
     """
 
+    _local = True
+
     def __init__(self, lower: Any = -math.inf, upper: Any = math.inf, *, cost: Any = None) -> None:
         self.lower, self.upper = parameter("lower", lower), parameter("upper", upper)
         self.cost = None if cost is None else parameter("cost", cost)

@@ -14,6 +14,7 @@ class FieldNorm(Functional):
     """
 
     separable = False
+    _local = True
 
     def __init__(
         self, weight: Tensor, ndim: int, isotropic: bool = True, threshold: float = 0.0

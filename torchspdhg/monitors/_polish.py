@@ -83,7 +83,10 @@ class Polish:
         """One filtered, exactly scaled gradient step on the violation. It costs an epoch."""
         terms = self._terms
         violation = self.z.neg_().clamp_(min=self._lower)
-        peak = spread(terms.max(violation.abs()), violation)
+        peak = spread(
+            torch.maximum(terms.max(violation), -violation.flatten(terms.batch_ndim).amin(-1)),
+            violation,
+        )
         violation.div_(peak).nan_to_num_(0)  # of order 1, so that its squares stay in range
         changes, reached = [], torch.zeros((), device=peak.device)
         for block in terms.data:

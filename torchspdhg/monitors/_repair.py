@@ -93,19 +93,29 @@ class Repair:
 
     def share_needed(self, z: Tensor) -> Tensor:
         """How far towards the anchor, or towards zero, the duals must move to be feasible."""
-        room = self.terms.g.nearest_dual(-z)
-        excess = room + z
-        room.sub_(excess).add_(self.coverage if self.lifts else 0)
-        share = self.terms.max(excess.div_(room).neg_().nan_to_num_(0, 0, 0))
+        terms, shares = self.terms, []
+        for band, coverage in terms.g._bands(
+            terms.batch_ndim, z, self.coverage if self.lifts else z
+        ):
+            room = terms.g.nearest_dual(-band)
+            excess = room + band
+            room.sub_(excess).add_(coverage if self.lifts else 0)
+            shares.append(terms.max(excess.div_(room).neg_().nan_to_num_(0, 0, 0)))
+        share = torch.stack(shares).amax(0)
         return (share * (1 + 64 * torch.finfo(z.dtype).eps)).clamp(0, 1)
 
     def _checked_conjugate(self, slope: Tensor) -> Tensor:
-        """`g*` at `slope`, forgiving only rounding. `slope` is overwritten."""
-        terms, nearest = self.terms, self.terms.g.nearest_dual(slope)
-        size = torch.maximum(terms.max(slope), -terms.max(slope.neg_()))
-        size = torch.maximum(size, terms.max(slope))
-        feasible = terms.max(slope.add_(nearest).abs_()) <= 64 * torch.finfo(slope.dtype).eps * size
-        return torch.where(feasible, terms.g.conjugate(nearest, terms.batch_ndim), math.inf)
+        """`g*` at `slope`, forgiving only rounding."""
+        terms, values, sizes, misses = self.terms, [], [], []
+        for (band,) in terms.g._bands(terms.batch_ndim, slope):
+            nearest = terms.g.nearest_dual(band)
+            values.append(terms.g.conjugate(nearest, terms.batch_ndim))
+            sizes.append(terms.max(band.abs()))
+            misses.append(terms.max((band - nearest).abs_()))
+        rounding = 64 * torch.finfo(slope.dtype).eps * torch.stack(sizes).amax(0)
+        return torch.where(
+            torch.stack(misses).amax(0) <= rounding, torch.stack(values).sum(0), math.inf
+        )
 
     def _by_spreading(self, duals: list[Tensor], z: Tensor) -> Tensor:
         """The data take up the violation's mean and the TV dual the rest; then all shrink to fit."""

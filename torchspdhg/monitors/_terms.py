@@ -54,7 +54,8 @@ class Terms:
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The inner product for each batch item."""
-        return self.sum(left * right)
+        bands = zip(left.chunk(4, -1), right.chunk(4, -1), strict=True)  # keeps the products small
+        return torch.stack([self.sum(a * b) for a, b in bands]).sum(0)
 
     def conjugates(self, duals: Sequence[Tensor]) -> Tensor:
         """`Σ fᵢ*(yᵢ)`."""

@@ -79,7 +79,7 @@ class AdaptiveSizes(StepSizes):
             excess = ((dual / primal).square() / self._ratio).nan_to_num(1.0).clamp(1e-2, 1e2)
             # The first epochs mostly show the start, so they count for less.
             balance = balance * excess ** (
-                _GAIN * _FADE**adjustments * min(1, (adjustments / 6) ** 2)
+                _GAIN * _FADE**adjustments * min(1, (adjustments / 12) ** 2)
             )
             # A smooth term's dual forgets its errors at a rate of σ an epoch, so σ must not collapse.
             least = (
