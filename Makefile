@@ -22,12 +22,12 @@ benchmark: .venv/developing
 
 .venv/installed: pyproject.toml requirements.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -r requirements.txt -e .
+	$(BIN)/pip install -q --no-compile -r requirements.txt -e .
 	touch $@
 
 # CUDA builds of torch bring their own Triton, and macOS has none.
 .venv/developing: .venv/installed requirements-dev.txt
-	$(BIN)/pip install -q -r requirements-dev.txt
+	$(BIN)/pip install -q --no-compile -r requirements-dev.txt
 	$(BIN)/python -c "import sys; sys.platform != 'linux' or __import__('triton')" 2>/dev/null \
-		|| $(BIN)/pip install -q triton==3.9.0
+		|| $(BIN)/pip install -q --no-compile triton==3.9.0
 	touch $@

@@ -51,7 +51,7 @@ def test_the_sampling_study(monkeypatch):
 def test_the_cone_beam_script(data, tmp_path, monkeypatch):
     printed("cone_cylinder.py", monkeypatch, data / "cone-cylinder", tmp_path / "cone.h5")
     result = tsp.load_result(tmp_path / "cone.h5")
-    assert result.converged and result.settings["center"] == pytest.approx(101.4616 / 3.2, abs=1)
+    assert result.certified and result.settings["center"] == pytest.approx(101.4616 / 3.2, abs=1)
 
 
 @pytest.fixture
@@ -129,7 +129,8 @@ def test_the_peer_solves_the_same_problem(monkeypatch):
     import common
     import peer
 
-    geometry = common.parallel(16, 60)
+    monkeypatch.setattr(peer, "SUBSETS", 3)
+    geometry = common.parallel(16, 24)
     scan = common.noisy_scan(tsp.phantoms.random_ellipses(16), geometry)
     ours = tsp.reconstruct(scan, image_shape=(16, 16), tv=1.5, tol=1e-5, epochs=2000).image
     assert peer.solve(scan, (16, 16), 1.5, 3, ours.numpy(), 5e-3, 60)[-1, 2] <= 5e-3

@@ -40,7 +40,7 @@ def measures(folder, given):
         "device": given.device,
     }
     few, seconds = (
-        options | {"rows": f"0:{min(slices, 64)}", "epochs": 2 if given.quick else 25},
+        options | {"rows": f"0:{min(slices, 48)}", "epochs": 2 if given.quick else 25},
         {},
     )
     for workers in (1,) if given.quick else (2, 1):
@@ -57,7 +57,13 @@ def measures(folder, given):
             if workers == 1:
                 memory = PeakMemory(*client.run(os.getpid).values())
                 (row,) = tsp.reconstruct_batch(
-                    path, folder / "large", client=client, memory=budget, epochs=1, **options
+                    path,
+                    folder / "large",
+                    client=client,
+                    memory=budget,
+                    epochs=1,
+                    subsets=3,
+                    **options,
                 )
                 assert row["status"] == "done", row
                 volume = 4 * slices * size**2 / 1e6

@@ -61,7 +61,7 @@ def solve(scan, shape, tv, balance, reference, target, seconds, on_gpu=False):
                 )
             )
             untimed += time.perf_counter() - now
-            if rows[-1][2] <= target or rows[-1][1] >= seconds:
+            if rows[-1][2] <= target or (rows[-1][1] >= seconds and len(rows) > 1):
                 raise _Enough
 
     sigmas = [float(0.99 * balance / norm) for norm in norms]

@@ -69,7 +69,7 @@ def python(*arguments, **environment):
 
 
 def run(given):
-    size, rows = 32 if given.quick else 1024, []
+    size, rows = 32 if given.quick else 768, []
     for views, slices in [(72, 1)] if given.quick else [(36, 1), (360, 1), (36, 10)]:
         found = json.loads(python(__file__, size, views, slices, **EXACT_MEMORY))
         rows.append(

@@ -27,8 +27,8 @@ if __name__ == "__main__":
     parser.add_argument(
         "--peer-seconds",
         type=float,
-        default=600,
-        help="the peer's limit on the first problem; the others get a fortieth",
+        default=500,
+        help="the peer's limit on the first problem; the others get 4 %%",
     )
     parser.add_argument(
         "--quick", action="store_true", help="tiny sizes: a test of the scripts, not a measurement"

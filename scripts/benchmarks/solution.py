@@ -1,6 +1,7 @@
 """Time to solution, and what the defaults and the certificate cost."""
 
 import functools
+import itertools
 import math
 import time
 
@@ -64,7 +65,7 @@ def against(rows, seconds):
 
 
 def run(given):
-    cases = list(problems(64 if given.quick else 512))[: 1 if given.quick else None]
+    cases = list(itertools.islice(problems(48 if given.quick else 512), 1 if given.quick else None))
     figure, panels = new_figure(2, math.ceil(len(cases) / 2), 3.8, 3.0, sharey=True)
     races, defaults = [], []
     for number, (panel, (name, scan, shape, tv)) in enumerate(
@@ -77,25 +78,29 @@ def run(given):
         best = solve(tol=1e-4, epochs=160, seed=99)
         reference, limit = (
             best.image,
-            given.peer_seconds if number == 0 else given.peer_seconds / 40,
+            given.peer_seconds if number == 0 else given.peer_seconds / 25,
         )
         curves = {
             "ours": min(
                 (approach(solve, reference, 100) for _ in range(2)), key=lambda rows: rows[-1, 1]
             )
         }
-        curves["our PDHG"] = approach(solve, reference, 2000, max(limit / 20, 10), subsets=1)
+        curves["our PDHG"] = approach(
+            solve, reference, 2000, max(limit / 20, min(limit, 6)), subsets=1
+        )
         # The peer runs our "paper" rule with balanced sampling, so its balance is tuned on our kernels.
         as_peer = {"sampling": "balanced", "subsets": peer.SUBSETS, "start": None}
         *_, balance = best_on_grid(
-            solve, reference, "paper", (10, 30, 3), 60 if number == 0 else 15, **as_peer
+            solve, reference, "paper", (10, 30, 3), 8 if number or given.quick else 60, **as_peer
         )
         for label, value in (("peer, best balance", balance), ("peer, textbook steps", 1)):
             curves[label] = peer.solve(
                 scan, shape, tv, value, reference.numpy(), TARGET, limit, given.device != "cpu"
             )
         seconds = curves["ours"][-1, 1]
-        pace = [np.median(np.diff(curves[label][:, 1])) for label in ("peer, best balance", "ours")]
+        pace = [
+            np.median(np.diff(curves[label][:, 1])) for label in ("peer, textbook steps", "ours")
+        ]
         races.append(
             {"problem": name, "tv": tv, "ours": f"{seconds:.3g} s"}
             | {label: against(rows, seconds) for label, rows in list(curves.items())[1:]}

@@ -15,7 +15,7 @@ def run(given):
         "random ellipses": lambda size: tsp.phantoms.random_ellipses(size, seed=5),
     }
     for (name, make), size in itertools.product(
-        makers.items(), (24,) if given.quick else (128, 256)
+        makers.items(), (12,) if given.quick else (128, 256)
     ):
         phantom, losses = make(size), {}
         truth, factors = phantom.image(4), 2 ** np.arange(-2, 2.5, 0.5)

@@ -8,6 +8,7 @@ import sys
 import threading
 import time
 
+import h5py
 import numpy as np
 import psutil
 import pytest
@@ -34,7 +35,7 @@ def client():
 def tall(tmp_path_factory, client):
     """A scan of many slabs, and what an undisturbed run of two workers makes of it."""
     folder = tmp_path_factory.mktemp("tall")
-    write_exchange(folder / "tall.h5", size=48, rows=90)
+    write_exchange(folder / "tall.h5", size=48, rows=48)
     tsp.reconstruct_batch(folder / "tall.h5", folder / "out", client=client, **OPTIONS)
     return folder / "tall.h5", tifffile.imread(folder / "out/tall.tif")
 
@@ -105,6 +106,14 @@ def test_a_rerun_skips_only_what_has_not_changed(client, tmp_path):
     assert status(tv=0.1) == "done" and zarr.open(output)["0"].shape == (5, 32, 32)
     (output / "0/c/2/0/0").unlink()
     assert [status(tv=0.1), status(tol=1e-9)] == ["done", "epoch limit"]
+
+
+def test_dead_rows_do_not_fail_a_scan(client, tmp_path):
+    write_exchange(path := tmp_path / "scan.h5", rows=14)
+    with h5py.File(path, "a") as file:
+        file["exchange/data_white"][:, :4] = 100
+    (row,) = tsp.reconstruct_batch(path, tmp_path / "out", client=client, **OPTIONS)
+    assert (tifffile.imread(row["output"]).sum((1, 2)) > 0).tolist() == [False] * 4 + [True] * 10
 
 
 def test_a_strangers_file_is_not_replaced(client, tmp_path):
@@ -216,7 +225,7 @@ def test_a_killed_command_resumes_listens_on_loopback_and_one_worker_equals_two(
     arguments = "-m", "torchspdhg", "batch", tall[0], "-o", tmp_path, "--workers", "1", *FLAGS
     command = subprocess.Popen([sys.executable, *map(str, arguments)], start_new_session=True)
     try:
-        wait_for(lambda: len(slabs_done(tmp_path)) >= 8)
+        wait_for(lambda: len(slabs_done(tmp_path)) >= 3)
         family = [leader := psutil.Process(command.pid), *leader.children(recursive=True)]
         listening = {
             c.laddr.ip

@@ -108,6 +108,6 @@ def test_a_quarter_turn_beats_fbp(data):
     )
     ours, plain = (
         segmentation_score(image, reference)[0]
-        for image in (tsp.reconstruct(scan, epochs=25, tol=0).image, tsp.fbp(scan))
+        for image in (tsp.reconstruct(scan, epochs=15, tol=0).image, tsp.fbp(scan))
     )
     assert ours > plain + 0.1

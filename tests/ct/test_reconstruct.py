@@ -142,7 +142,7 @@ def centroid(image, voxel_size):
     """Of the brightest spot alone, so that distant streaks do not count."""
     row, column = np.unravel_index(int(image.argmax()), image.shape)
     peak = torch.zeros_like(image)
-    window = np.s_[row - 3 : row + 4, column - 3 : column + 4]
+    window = np.s_[max(row - 4, 0) : row + 5, column - 4 : column + 5]
     peak[window] = image[window]
     rows, columns = ((torch.arange(side) - (side - 1) / 2) * voxel_size for side in image.shape)
     return [float(peak.sum(1) @ rows / peak.sum()), float(peak.sum(0) @ columns / peak.sum())]

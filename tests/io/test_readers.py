@@ -303,6 +303,9 @@ def test_nikon(tmp_path):
             np.rint(60000 * np.exp(-frame[::-1])).astype(np.uint16),
         )
     (tmp_path / "part.xtekct").write_text(XTEKCT)
+    rows = tsp.load(tmp_path, rows="14:20")
+    whole = tsp.fbp(tsp.load(tmp_path))[14:20]
+    assert relative(tsp.fbp(rows)[1:-1], whole[1:-1]) < 0.1  # the grid follows the rows
     for path in (tmp_path, tmp_path / "part.xtekct"):
         scan = tsp.load(path)
         assert relative(scan.sinogram, integrals) < 1e-3

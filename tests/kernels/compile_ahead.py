@@ -14,14 +14,15 @@ from triton.compiler import ASTSource
 from torchspdhg.kernels.gpu import projectors, steps
 
 BOTH = (False, True)
+# The variants that need the most registers.
 VARIANTS = [
     (
         projectors.trace,
         {"SOLID": BOTH, "TRANSPOSE": BOTH, "SLICES": (4,), "BLOCK": (projectors._BLOCK,)},
     ),
-    (projectors.gather, {"SLICES": (1, 4), "BLOCK": (projectors._BLOCK,)}),
-    (steps.fit, {"WEIGHTED": (True,), "MODES": (16, 64), "BLOCK": (steps._BINS,)}),
-    (steps.tv, {"SOLID": BOTH, "ISOTROPIC": (True,), "MORE": BOTH, "BLOCK": (steps._PIXELS,)}),
+    (projectors.gather, {"SLICES": (4,), "BLOCK": (projectors._BLOCK,)}),
+    (steps.fit, {"WEIGHTED": (True,), "MODES": (64,), "BLOCK": (steps._BINS,)}),
+    (steps.tv, {"SOLID": BOTH, "ISOTROPIC": (True,), "MORE": (True,), "BLOCK": (steps._PIXELS,)}),
 ]
 
 

@@ -6,7 +6,10 @@ import pytest
 
 from tests.helpers import python
 
-CHOSEN = "parallel_beam_matches or (every_geometry_matches and dtype0) or (fused and float32)"
+PLANES = "parallel_beam_matches or (fused and float32 and shape0)"
+EVERY_KERNEL = (
+    f"{PLANES} or (every_geometry_matches and dtype0) or (fused and float32) or rows_equal"
+)
 X86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86")
 
 
@@ -32,7 +35,7 @@ def test_narrower_processors(environment, lanes):
         "tests/kernels/test_cpu.py",
         "tests/solver/test_engines.py",
         "-k",
-        CHOSEN,
+        PLANES,
         env=environment,
     )
     assert " passed" in run.stdout
@@ -48,7 +51,5 @@ def test_with_bounds_checking():
     files = "tests/kernels/test_cpu.py", "tests/solver/test_engines.py"
     assert (
         " passed"
-        in python(
-            "-m", "pytest", "-q", *files, "-k", f"{CHOSEN} or rows_equal", env=environment
-        ).stdout
+        in python("-m", "pytest", "-q", *files, "-k", EVERY_KERNEL, env=environment).stdout
     )

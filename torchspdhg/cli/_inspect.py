@@ -35,9 +35,9 @@ def run(given: dict[str, Any]) -> int:
     facts = {
         "format": source.source.format,
         "shape": dict(zip(("views", "rows", "bins"), source.data.shape, strict=True)),
-        "values": source.options["values"],
-        "flats": source.flats.shape[0] if source.flats else 0,
-        "darks": source.darks.shape[0] if source.darks else 0,
+        "values": source.fields.values,
+        "flats": source.fields.flats.shape[0] if source.fields.flats else 0,
+        "darks": source.fields.darks.shape[0] if source.fields.darks else 0,
         "angles": {"first": degrees[0], "last": degrees[-1], "count": len(degrees)},
         "geometry": repr(geometry),
         "center": source.center,

@@ -13,6 +13,7 @@ from torchspdhg.cli._main import INTERRUPTED
 from torchspdhg.cli._messages import progress, report, say
 from torchspdhg.cli._parser import take
 from torchspdhg.ct import Scan, reconstruct
+from torchspdhg.ct._reconstruct import checkpointing
 from torchspdhg.ct._setup import Model
 from torchspdhg.errors import InputError
 from torchspdhg.io import save
@@ -32,23 +33,26 @@ def run(given: dict[str, Any]) -> int:
     if given["resume"] and not checkpoint.exists():
         raise InputError(f"there is no checkpoint {checkpoint} to resume")
     # The files of an interrupted run are there to be replaced.
-    given["overwrite"] = bool(given["overwrite"] or given["resume"])
+    given["overwrite"] = bool(given["overwrite"] or (given["resume"] and not given["checkpoint"]))
 
     def read() -> tuple[Scan, float]:
         source = OpenScan(path, {name: options[name] for name in options if name in LOADING})
         for written in filter(Path.exists, (output, checkpoint, Path(given["plot"] or output))):
             if any(written.samefile(file) for file in source.files):
                 raise InputError(f"{written} is part of the input; write to another file")
-        if checkpoint.exists() and given["overwrite"] and not given["resume"]:
+        if checkpoint.exists() and not given["resume"]:
+            if not given["overwrite"]:
+                raise InputError(
+                    f"{checkpoint} holds an unfinished run; pass --resume or --overwrite"
+                )
             checkpoint.unlink()
         return source.read(), source.center
 
     solving = {name: options[name] for name in options if name in SOLVING}
+    if given["checkpoint"] or given["resume"]:
+        solving |= {"checkpoint": checkpoint, "resume": bool(given["resume"])}
     status = solve_and_write(
-        read,
-        path.name,
-        solving | {"checkpoint": checkpoint, "resume": bool(given["resume"])},
-        given,
+        read, path.name, solving, given, None if "checkpoint" in solving else checkpoint
     )
     if status == INTERRUPTED:
         say(f"interrupted: {output} holds the image so far; continue with --resume")
@@ -62,8 +66,9 @@ def solve_and_write(
     title: str,
     options: dict[str, Any],
     given: dict[str, Any],
+    rescue: Path | None = None,
 ) -> int:
-    """All that can be refused is refused before the long work."""
+    """All that can be refused is refused before the long work. `rescue` takes checkpoints meanwhile."""
     output, plot = (given[name] and as_path(given[name]) for name in ("output", "plot"))
     overwrite, options = bool(given["overwrite"]), {"device": "auto"} | options
     choose_device(options["device"])
@@ -81,9 +86,8 @@ def solve_and_write(
         model = Model.of(scan, True, options.get("image_shape"), options.get("voxel_size"), 0.0)
         check_output(output, overwrite, 4 * model.items * math.prod(model.shape))
     with progress(bool(given["quiet"])) as callback:
-        result = reconstruct(
-            scan, monitors=[Change()] if plot else [], callback=callback, **options
-        )
+        watch = callback if rescue is None else checkpointing(rescue, callback)
+        result = reconstruct(scan, monitors=[Change()] if plot else [], callback=watch, **options)
     if output:
         save(result, output, overwrite=overwrite)
     if plot:

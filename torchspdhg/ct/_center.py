@@ -15,7 +15,7 @@ from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
 from torchspdhg.geometry._rotating import Rotating
 
-MIDDLE_ROWS = 8
+_MIDDLE_ROWS = 8
 _MOST_VIEWS = 720
 _CLEAN_JOINT = 0.05  # a mismatch below this needs no second opinion
 _FINE = 16  # candidates per half pixel
@@ -63,6 +63,15 @@ def estimate_center(scan: Scan) -> tuple[float, str | None]:
     return float(center), "the two sides of the scan match poorly" if mismatch > 0.5 else None
 
 
+def middle_rows(geometry: Geometry, rows: range) -> range:
+    """The rows from which the axis is found."""
+    if isinstance(geometry, Laminography):  # its rows add up to a sinogram only all together
+        return rows
+    middle = round(getattr(geometry, "center_row", (rows.start + rows.stop - 1) / 2) + 0.25)
+    first = max(min(middle - _MIDDLE_ROWS // 2, rows.stop - _MIDDLE_ROWS), rows.start)
+    return range(first, min(first + _MIDDLE_ROWS, rows.stop))
+
+
 def _one_plane(scan: Scan) -> tuple[np.ndarray, Rotating]:
     """The mean of the middle rows, which is itself a sinogram."""
     geometry = scan.geometry
@@ -70,11 +79,8 @@ def _one_plane(scan: Scan) -> tuple[np.ndarray, Rotating]:
         raise InputError("the centre can be found only for a circular scan that is given by angles")
     lines = scan._by_rows(scan._filled())
     lines = lines.reshape(-1, *lines.shape[-2:])
-    if not isinstance(geometry, Laminography):  # whose rows add up to a sinogram only all together
-        row = round(getattr(geometry, "center_row", (len(lines) - 1) / 2) + 0.25)
-        first = min(max(row - MIDDLE_ROWS // 2, 0), max(len(lines) - MIDDLE_ROWS, 0))
-        lines = lines[first : first + MIDDLE_ROWS]
-    plane = as_array(lines.mean(0)).astype(np.float64)
+    rows = middle_rows(geometry, range(len(lines)))
+    plane = as_array(lines[rows.start : rows.stop].mean(0)).astype(np.float64)
     return plane, geometry.central_fan() if isinstance(geometry, ConeBeam) else geometry
 
 

@@ -60,7 +60,8 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
         if float(heights[[0, -1]].max()) > _TRUNCATED * float(heights.max()) > 0:
             # The outer rays climb on beyond the axis, through slices that the grid must hold.
             reach = (shape[-1] / 2 + margins[-1]) * voxel_size / geometry.source_to_axis
-            margins[0] = math.ceil(min(shape[0], geometry.shape[1]) / 2 * reach) + 1
+            farthest = max(geometry.center_row, geometry.shape[1] - 1 - geometry.center_row)
+            margins[0] = math.ceil(farthest * geometry.voxel_size / voxel_size * reach) + 1
     return tuple(margins)
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from torch import Tensor
@@ -10,7 +11,7 @@ from torchspdhg._checks import non_negative, warn, whole
 from torchspdhg._files import as_path, check_output
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.ct._setup import Model
-from torchspdhg.errors import InputError
+from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
 from torchspdhg.solver import SPDHG, Monitor, Result
@@ -101,10 +102,12 @@ def reconstruct(
     solver._seconds += (set_up := time.perf_counter() - began - solver._elapsed)
     own = [gap] * (not any(isinstance(monitor, Gap) for monitor in monitors))
     result = solver.solve(
-        epochs, [*own, *monitors], callback if checkpoint is None else _saving(checkpoint, callback)
+        epochs,
+        [*own, *monitors],
+        callback if checkpoint is None else checkpointing(checkpoint, callback),
     )
-    if checkpoint is not None and result.ended in ("epochs", "callback"):
-        solver.save(checkpoint)
+    if checkpoint is not None and result.ended == "epochs":
+        _save_if_possible(solver, checkpoint)
     result.image, result.seconds = (
         model.cropped(result.image).to(scan.sinogram.device),
         result.seconds + set_up,
@@ -129,14 +132,23 @@ def reconstruct(
     return result
 
 
-def _saving(path: Any, callback: Callable[[SPDHG], Any] | None) -> Callable[[SPDHG], Any]:
+def checkpointing(path: Path, callback: Callable[[SPDHG], Any] | None) -> Callable[[SPDHG], bool]:
+    """`callback`, with a checkpoint every minute and when it asks to stop."""
     saved = time.monotonic()
 
-    def save_when_due(solver: SPDHG) -> Any:
+    def save_when_due(solver: SPDHG) -> bool:
         nonlocal saved
-        if time.monotonic() - saved >= _CHECKPOINT_SECONDS:
-            solver.save(path)
+        stop = callback is not None and callback(solver) in (True,)
+        if stop or time.monotonic() - saved >= _CHECKPOINT_SECONDS:
+            _save_if_possible(solver, path)
             saved = time.monotonic()
-        return callback and callback(solver)
+        return stop
 
     return save_when_due
+
+
+def _save_if_possible(solver: SPDHG, path: Path) -> None:
+    try:
+        solver.save(path)
+    except TorchspdhgError as error:  # losing a checkpoint must not lose the image too
+        warn(f"no checkpoint was saved: {error}")

@@ -15,6 +15,10 @@ from torchspdhg.functionals._base import non_negative_parameter
 from torchspdhg.geometry import Geometry
 
 
+class NoUsableRay(InputError):
+    """Every ray would be masked."""
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Scan:
     """One measurement.
@@ -58,7 +62,7 @@ class Scan:
         if not torch.stack(sinogram.detach().aminmax()).isfinite().all():
             usable = sinogram.isfinite()
             if not usable.any():
-                raise InputError("the sinogram has no finite value")
+                raise NoUsableRay("the sinogram has no finite value")
             weights = usable * (sinogram.new_ones(()) if weights is None else weights)
             sinogram = torch.where(usable, sinogram, 0)
             notes = (

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchspdhg._checks import positive, whole
 from torchspdhg._tensors import as_array, as_tensor
-from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._scan import NoUsableRay, Scan
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import quotient
 from torchspdhg.geometry import Geometry
@@ -46,7 +46,7 @@ def from_counts(
             "flat {} and dark {} do not fit counts of shape {}".format(*shapes)
         ) from None
     if not usable.any():
-        raise InputError("no ray has both its counts and its flat above the dark level")
+        raise NoUsableRay("no ray has both its counts and its flat above the dark level")
     weights = signal.nan_to_num(0, 0, 0).mul_(usable) if weighted else None
     return Scan(signal.div_(beam).log_().neg_().masked_fill_(~usable, torch.nan), geometry, weights)
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import as_tensor, holds_values
+from torchspdhg._tensors import as_tensor, holds_values, widest_float
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import Functional, Step, barrier, parameter
 
@@ -75,7 +75,7 @@ class Support(Box):
 
     def __init__(self, mask: Any, lower: float = 0.0) -> None:
         inside = as_tensor("mask", mask) != 0
-        zero = torch.zeros(inside.shape, dtype=torch.float64, device=inside.device)
+        zero = torch.zeros_like(inside, dtype=widest_float(inside.device))
         super().__init__(zero.masked_fill(inside, lower), zero.masked_fill(inside, math.inf))
 
 

@@ -29,7 +29,7 @@ class Fit(Functional):
         if mask is not None:
             keep = self._check_shape("mask", as_tensor("mask", mask) != 0).to(self.data.device)
             self.data = torch.where(keep, self.data, 0)
-            self.weights = self.weights.to(keep.device) * keep
+            self.weights = self.weights.to(self.data) * keep
         require_finite("data", self.data)
 
     def _check_shape(self, name: str, values: Tensor) -> Tensor:

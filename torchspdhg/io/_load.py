@@ -1,7 +1,5 @@
 """From a file and the user's options to a `Scan`."""
 
-import glob
-import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -13,18 +11,16 @@ from torchspdhg import _options
 from torchspdhg._checks import warn
 from torchspdhg._files import as_path
 from torchspdhg.ct import Scan, preprocess
-from torchspdhg.ct._center import MIDDLE_ROWS, estimate_center
+from torchspdhg.ct._center import estimate_center, middle_rows
+from torchspdhg.ct._scan import NoUsableRay
 from torchspdhg.errors import InputError
-from torchspdhg.geometry import ConeBeam, FanBeam, Laminography, ParallelBeam
+from torchspdhg.geometry import ConeBeam
 from torchspdhg.geometry._rotating import Rotating
-from torchspdhg.io import _guess
-from torchspdhg.io._angles import in_radians, is_range, resolve_angles
-from torchspdhg.io._source import STANDARD_AXES, Stack
+from torchspdhg.io import _layout
+from torchspdhg.io._angles import is_range
+from torchspdhg.io._fields import Fields
 from torchspdhg.io._toml import with_config
-from torchspdhg.io.readers import open_source, reading, tiff
-
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
-_LENGTHS = ("pixel_size", "source_to_axis", "source_to_detector")
+from torchspdhg.io.readers import open_source, reading
 
 
 def load(path: Any, **options: Any) -> Scan:
@@ -52,20 +48,19 @@ class OpenScan:
         given = with_config(options, _options.LOADING)
         self.path, self.source = path, open_source(path, given)
         self.notes, self.files = self.source.notes, self.source.files
-        defaults = _options.parsed(self.source.defaults, _options.LOADING)
-        if "unit" in given and "unit" in defaults:
-            factor = METRES[defaults["unit"]] / METRES[given["unit"]]
-            defaults |= {name: defaults[name] * factor for name in _LENGTHS if name in defaults}
-        self.options = defaults | given
+        self.options = _layout.merged(
+            _options.parsed(self.source.defaults, _options.LOADING), given
+        )
         with reading(path):
-            self._find_frames()
-            self._find_fields()
+            self.data, angles = _layout.frames_and_angles(self.source, self.options)
+            self.fields = Fields(self.source, self.data, self.options)
+        if isinstance(spec := self.options.get("angles"), str | Path) and not is_range(spec):
+            self.files.append(as_path(spec))
         _, height, width = self.data.shape
         self.rows, self._columns = self._kept("rows", height), self._kept("columns", width)
-        self._geometry = self._whole_geometry()
-        self.binning = (
-            self.options.get("bin", 1) if len(self.rows) >= self.options.get("bin", 1) else 1
-        )
+        self._geometry = _layout.geometry_of(self.data, angles, self.options)
+        self._bin, self._view_step = self.options.get("bin", 1), self.options.get("view_step", 1)
+        self.binning = self._bin if len(self.rows) >= self._bin else 1  # of the rows
 
     def _kept(self, option: str, size: int) -> range:
         chosen = self.options.get(option, slice(0, size))
@@ -75,143 +70,13 @@ class OpenScan:
             )
         return range(size)[chosen]
 
-    def _find_frames(self) -> None:
-        """Settle the axes and the angles, each of which can tell the other."""
-        source, options, spec = self.source, self.options, self.options.get("angles")
-        if spec is None and source.angles is None:
-            raise InputError(
-                f"{self.path} gives no angles; pass --angles, such as 0:180, 0..360 or a text file"
-            )
-        if isinstance(spec, str | Path) and not is_range(spec):
-            self.files.append(as_path(spec))
-
-        def angles_for(views: int, notes: list[str]) -> np.ndarray:
-            if spec is None:
-                return in_radians(source.angles, options.get("angle_unit"), notes)
-            return resolve_angles(spec, views, options.get("angle_unit"), notes)
-
-        data = source.data
-        if not isinstance(data, Stack):
-            counts = (
-                [len(angles_for(size, [])) for size in data.shape[:2]] if not is_range(spec) else []
-            )
-            views = next(
-                (count for count in counts if count in data.shape[:2]),
-                counts[0] if counts else None,
-            )
-            data = Stack(data, options.get("axes") or _guess.guess_axes(data, views, self.notes))
-        self.data: Stack = data
-        views, positions = data.shape[0], source.positions
-        self._angles = angles_for(
-            views if positions is None else int(positions[-1]) + 1, self.notes
-        )
-        if positions is not None and len(self._angles) == positions[-1] + 1:
-            self._angles = self._angles[positions]
-        if len(self._angles) != views:
-            raise InputError(
-                f"there are {len(self._angles)} angles for {views} views; check --angles and --axes"
-            )
-
-    def _find_fields(self) -> None:
-        self.flats = self._field("flats") if "flats" in self.options else self.source.flats
-        self.darks = self._field("darks") if "darks" in self.options else self.source.darks
-        for name, field in (("flats", self.flats), ("darks", self.darks)):
-            if field is not None and field.shape[1:] != self.data.shape[1:]:
-                raise InputError(
-                    f"the {name} have frames of {field.shape[1:]}, but the projections {self.data.shape[1:]}"
-                )
-        if "values" not in self.options:
-            row = self.data.shape[1] // 2
-            plane = self.data.read(range(row, row + 1))[:, 0] if self.flats is None else None
-            self.options["values"] = (
-                "counts" if plane is None else _guess.guess_values(plane, self.notes)
-            )
-        if self.options["values"] != "counts":
-            if self.options.get("weighted"):
-                raise InputError("--weighted needs counts, but the values are line integrals")
-        elif self.flats is None and self.source.white_level is None:
-            self.notes.append(
-                "guessed the open beam from the brighter edge, since there are no flats (--flats)"
-            )
-
-    def _field(self, option: str) -> Stack:
-        """Flats or darks from a dataset of the input, a file, a folder or a pattern."""
-        where = self.options[option]
-        if where in self.source.arrays:
-            array = self.source.arrays[where]
-        elif (path := as_path(where)).is_file():
-            array = open_source(path, {}).data
-            array = array.array if isinstance(array, Stack) else array
-            self.files.append(path)
-        else:
-            found = list(path.iterdir()) if path.is_dir() else list(map(Path, glob.glob(str(path))))  # noqa: PTH207
-            paths = [file for group in tiff.numbered_groups(found).values() for _, file in group]
-            if not paths:
-                raise InputError(f"{option} {where!r} is no dataset, file, or set of TIFF files")
-            array = tiff.Pages(paths)
-            self.files += paths
-        if len(array.shape) == len(self.data.axes) and not isinstance(array, tiff.Pages):
-            same_order = (
-                tuple(array.shape) == tuple(self.data.array.shape)
-                or array.shape[-1] != self.data.shape[2]
-            )
-            if same_order or (len(array.shape) == 3 and array.shape[1:] != self.data.shape[1:]):
-                return Stack(array, self.data.axes)
-        plane = ("rows", "bins") if "rows" in self.data.axes else ("views", "bins")
-        return Stack(array, {1: ("bins",), 2: plane}.get(len(array.shape), STANDARD_AXES))
-
-    def _whole_geometry(self) -> Rotating:
-        options, (_, rows, bins) = self.options, self.data.shape
-        distances = {name: options[name] for name in _LENGTHS[1:] if name in options}
-        if len(distances) == 1:
-            raise InputError(
-                "a divergent beam needs both --source-to-axis and --source-to-detector"
-            )
-        kind: Any = (
-            (ConeBeam if rows > 1 else FanBeam)
-            if distances
-            else Laminography
-            if "tilt" in options
-            else ParallelBeam
-        )
-        extras = {
-            name: options[name]
-            for name in ("center_row", "curved", "pitch", "tilt")
-            if name in options
-        }
-        for name in extras:
-            if name not in kind.__dataclass_fields__:
-                raise InputError(f"--{name.replace('_', '-')} does not apply to a {kind.__name__}")
-        extras |= {"tilt": math.radians(extras["tilt"])} if "tilt" in extras else {}
-        angles = self._angles
-        if (
-            np.ptp(angles) > 4 * math.pi
-            and not options.get("pitch")
-            and options.get("angle_unit") != "radians"
-            and isinstance(options.get("angles", ""), str)
-        ):
-            angles = np.mod(angles, 2 * math.pi)  # many turns, given in degrees
-        detector = (rows, bins) if kind in (ConeBeam, Laminography) else bins
-        return kind(
-            angles, detector, pixel_size=options.get("pixel_size", 1.0), **distances, **extras
-        )
-
     @property
     def center(self) -> float:
         """The axis on the whole detector, found on first use from every view of the middle rows."""
         if self.options.get("center", "auto") == "auto":
-            geometry, rows = self._geometry, self.rows
-            if not isinstance(geometry, Laminography):
-                rows = range(self.data.shape[1]) if isinstance(geometry, ConeBeam) else rows
-                middle = round(
-                    getattr(geometry, "center_row", (rows.start + rows.stop - 1) / 2) + 0.25
-                )
-                first = min(
-                    max(middle - MIDDLE_ROWS // 2, rows.start),
-                    max(rows.stop - MIDDLE_ROWS, rows.start),
-                )
-                rows = range(first, min(first + MIDDLE_ROWS, rows.stop))
-            center, doubt = estimate_center(self._cleaned(rows, 1, geometry))
+            whole = self._geometry.ndim == 3
+            rows = middle_rows(self._geometry, range(self.data.shape[1]) if whole else self.rows)
+            center, doubt = estimate_center(self._cleaned(rows, 1, self._geometry))
             self.options["center"] = center = round(center + self._columns.start, 2)
             self.notes.append(
                 f"found the rotation axis at bin {center:g}"
@@ -226,8 +91,8 @@ class OpenScan:
 
     def geometry(self) -> Rotating:
         """The geometry of the whole scan as it will be read, without reading it."""
-        step, rows = self.options.get("bin", 1), self.rows
-        geometry = self._geometry.replace(center=self.center)[:: self.options.get("view_step", 1)]
+        step, rows = self._bin, self.rows
+        geometry = self._geometry.replace(center=self.center)[:: self._view_step]
         if len(self._columns) < step or (geometry.ndim == 3 and len(rows) < step):
             raise InputError(
                 f"--bin {step} leaves nothing of {len(rows)} rows and {len(self._columns)} columns"
@@ -249,9 +114,9 @@ class OpenScan:
         return self._finished(rows, self.geometry(), self._geometry)
 
     def _finished(self, rows: range, geometry: Rotating, as_stored: Rotating) -> Scan:
-        scan = self._cleaned(rows, self.options.get("view_step", 1), as_stored)
-        if self.options.get("bin", 1) > 1:
-            scan = preprocess.bin_pixels(scan, self.options["bin"])
+        scan = self._cleaned(rows, self._view_step, as_stored)
+        if self._bin > 1:
+            scan = preprocess.bin_pixels(scan, self._bin)
         return scan.replace(
             geometry=geometry, unit=self.options.get("unit"), notes=(*self.notes, *scan.notes)
         )
@@ -291,47 +156,29 @@ class OpenScan:
                 frames = frames.transpose(1, 0, 2) if "rows" in self.data.axes else frames[:, 0]
             return np.ascontiguousarray(frames)
 
-        def level(field: Stack) -> np.ndarray:
-            # A field of the data's own shape is a blank scan, with one value per ray.
-            if field.shape == self.data.shape and "rows" not in self.data.axes:
-                return field.read(rows, view_step)
-            frames = field.read(rows)
-            return (
-                np.median(frames, 0, keepdims=True)
-                if options.get("outliers")
-                else frames.mean(0, keepdims=True)
-            )
-
         with reading(self.path):
             frames = self.data.read(rows, view_step)
-            if options["values"] == "counts":
-                dark = (
-                    np.zeros((1, 1, frames.shape[2]), np.float32)
-                    if self.darks is None
-                    else level(self.darks)
-                )
-                if self.flats is not None:
-                    flat = level(self.flats)
-                else:
-                    air = [
-                        self.source.white_level or _guess.air_level(plane)
-                        for plane in frames.transpose(1, 0, 2)
-                    ]
-                    flat = np.broadcast_to(
-                        np.array(air, np.float32)[:, None], (1, *frames.shape[1:])
-                    )
-        frames = arranged(frames)
-        if options["values"] == "counts":
-            scan = preprocess.from_counts(
-                frames,
-                geometry,
-                arranged(flat),
-                arranged(dark),
-                weighted=options.get("weighted", False),
+            levels = (
+                self.fields.levels(frames, rows, view_step)
+                if self.fields.values == "counts"
+                else ()
             )
-        else:
-            scan = Scan(frames, geometry)  # type: ignore[arg-type]
+        values, *fields = (torch.from_numpy(arranged(part)) for part in (frames, *levels))
         del frames
+        try:
+            scan = (
+                preprocess.from_counts(
+                    values, geometry, *fields, weighted=options.get("weighted", False)
+                )
+                if fields
+                else Scan(values, geometry)
+            )
+        except NoUsableRay:
+            if len(rows) >= self.slices * self.binning:
+                raise
+            # Dead rows at the detector's edge must not fail the slabs of a good scan.
+            return Scan(torch.zeros_like(values), geometry)
+        del values
         scan = preprocess.remove_outliers(scan) if options.get("outliers") else scan
         scan = preprocess.normalize_air(scan, options["air"]) if "air" in options else scan
         return preprocess.suppress_rings(scan) if options.get("rings") else scan

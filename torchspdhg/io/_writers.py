@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg.io._load import METRES
+from torchspdhg.io._layout import METRES
 
 
 @dataclass

@@ -27,9 +27,7 @@ class Gradient(LinearOperator):
         return out
 
     def transpose(self, y: Tensor) -> Tensor:
-        return self._add_transpose(y, y.new_zeros(len(y), *self.domain_shape))
-
-    def _add_transpose(self, y: Tensor, out: Tensor) -> Tensor:
+        out = y.new_zeros(len(y), *self.domain_shape)
         for axis, size in enumerate(self.domain_shape, 1):
             inner = y.select(1, axis - 1).narrow(axis, 0, size - 1)
             out.narrow(axis, 1, size - 1).add_(inner)
