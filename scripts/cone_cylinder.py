@@ -22,6 +22,6 @@ geometry = tsp.ConeBeam(
 )
 scan = tsp.preprocess.from_counts(counts, geometry, flat=1.015)
 scan = scan.replace(geometry=geometry.replace(center=tsp.find_center(scan)), unit="mm")
-result = tsp.reconstruct(scan, epochs=20, tol=0)
+result = tsp.reconstruct(scan, subsets=10, epochs=20, tol=0)
 tsp.save(result, output)
 print(scan, result, sep="\n")

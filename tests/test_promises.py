@@ -73,7 +73,7 @@ def test_a_version_1_result_opens():
     geometry = getattr(tsp, stored.pop("kind"))(**stored)
     assert (
         relative(
-            tsp.operators.Radon(geometry)(result.image).sum(-1).mean(-1),
+            tsp.operators.Radon(geometry, (8, 8))(result.image).sum(-1).mean(-1),
             0.5 * result.image.sum((1, 2)),
         )
         < 0.03

@@ -23,7 +23,8 @@ def solve(scan, shape, tv, balance, reference, target, seconds, on_gpu=False):
     detector = odl.uniform_partition(-bins / 2, bins / 2, bins)
     operators, terms = [], []
     for first in range(SUBSETS):
-        angles = geometry.angles[first::SUBSETS]
+        # ODL's axes are (x, y). With y mirrored, its forward differences run the way ours do.
+        angles = -geometry.angles[first::SUBSETS][::-1]
         # Unit weights on the range give the plain inner product, so that both sides solve one problem.
         cells = odl.uniform_discr([0, 0], [len(angles), bins], (len(angles), bins), dtype="float32")
         A = _Projection(
@@ -37,7 +38,8 @@ def solve(scan, shape, tv, balance, reference, target, seconds, on_gpu=False):
         )
         operators.append(A)
         terms.append(
-            0.5 * odl.functionals.L2NormSquared(cells).translated(sinogram[first::SUBSETS])
+            0.5
+            * odl.functionals.L2NormSquared(cells).translated(sinogram[first::SUBSETS][::-1].copy())
         )
     norms = [
         1.01 * float(odl.power_method_opnorm(A, space.one(), maxiter=4)) for A in operators
@@ -52,7 +54,7 @@ def solve(scan, shape, tv, balance, reference, target, seconds, on_gpu=False):
         nonlocal steps, untimed
         steps, now = steps + 1, time.perf_counter()
         if steps % (2 * SUBSETS) == 0:
-            image = np.rot90(np.asarray(x.data))  # ODL's axes are (x, y)
+            image = np.asarray(x.data).T
             rows.append(
                 (
                     len(rows) + 1,

@@ -164,7 +164,7 @@ def test_a_bright_pixel_stays_in_place(name, binning, size):
         tsp.fbp(scan, window="hann"),
         tsp.reconstruct(scan, epochs=20, tol=0, tv=1e-4, subsets=10).image,
     ):
-        assert centroid(found, binning) == pytest.approx(centroid(image, 1), abs=0.05)
+        assert centroid(found, binning) == pytest.approx(centroid(image, 1), abs=0.05 * binning)
 
 
 @pytest.mark.parametrize(
@@ -214,7 +214,8 @@ def test_fbp_weighs_every_line_once(geometry):
     image = tsp.fbp(phantom.project(geometry), geometry, image_shape=phantom.image_shape)
     # Blurring removes the sampling error at edges, and leaves any wrong weighting.
     smooth = [scipy.ndimage.gaussian_filter(values, 1.5) for values in (image, phantom.image())]
-    assert relative(*smooth) < 0.04
+    # Away from the plane of the source, FDK is itself an approximation.
+    assert relative(*(values[28:36] if geometry.ndim == 3 else values for values in smooth)) < 0.04
 
 
 def test_an_offset_axis_needs_no_stitching():

@@ -46,7 +46,11 @@ class RowEngine(Engine):
         assert isinstance(A, Matrix)
         entries = A._entries
         self._kernel = rows.sparse_steps if A._sparse else rows.dense_steps
-        self._matrix = (entries.indptr, entries.indices, entries.data) if A._sparse else (entries,)
+        self._matrix = (
+            (entries.indptr, entries.indices, entries.data)
+            if A._sparse
+            else (entries.astype(self.problem._like.numpy().dtype, copy=False),)
+        )
         self._ready_for: object = None
 
     def _update_tables(self) -> None:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from torchspdhg.kernels.cpu._compile import inline, kernel, vector_lanes
-from torchspdhg.kernels.cpu._memory import load
-from torchspdhg.kernels.cpu._vector import filled, total
+from torchspdhg.kernels.cpu._memory import load, store
+from torchspdhg.kernels.cpu._vector import filled, maximum, minimum, total
 
 _LANES = vector_lanes()
 
@@ -39,21 +39,30 @@ def dense_steps(
     draws: Any, x: Any, y: Any, z: Any, z_ahead: Any, rows: Any, columns: Any, matrix: Any
 ) -> None:
     """Take one step for each drawn row."""
-    size = len(x)
-    entries = np.empty_like(x)
+    size, entries, table = len(x), matrix.reshape(-1), columns.reshape(-1).astype(x.dtype)
+    # Constants that all coordinates share are read from one place, which stays in the cache.
+    varying = size < _LANES or (columns != columns[:, :1]).any()
     for row in draws:
-        for j in range(size):
-            x[j] = _primal(x[j], z_ahead[j], columns, j)
-        for j in range(size):
-            entries[j] = matrix[row, j]
         summed = filled(x, 0, _LANES)
         for j in range(0, size, _LANES):
-            summed += load(entries, j, size - j, _LANES) * load(x, j, size - j, _LANES)
+            count, at = size - j, j * varying
+            slope = load(z_ahead, j, count, _LANES) + load(table, size + at, count, _LANES)
+            moved = load(x, j, count, _LANES) - load(table, at, count, _LANES) * slope
+            threshold = load(table, 2 * size + at, count, _LANES)
+            moved -= minimum(maximum(moved, 0 - threshold), threshold)
+            moved = maximum(
+                moved * load(table, 3 * size + at, count, _LANES),
+                load(table, 4 * size + at, count, _LANES),
+            )
+            moved = minimum(moved, load(table, 5 * size + at, count, _LANES))
+            store(x, j, count, moved)
+            summed += load(entries, row * size + j, count, _LANES) * moved
         change = _dual(y, row, total(summed), rows)
-        ahead = change * rows[row, 5]
-        for j in range(size):
-            z[j] += change * entries[j]
-            z_ahead[j] = z[j] + ahead * entries[j]
+        for j in range(0, size, _LANES):
+            step = load(entries, row * size + j, size - j, _LANES) * change
+            moved = load(z, j, size - j, _LANES) + step
+            store(z, j, size - j, moved)
+            store(z_ahead, j, size - j, moved + step * rows[row, 5])
 
 
 @inline
