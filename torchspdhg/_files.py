@@ -90,8 +90,11 @@ def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
         remove(draft)
 
 
-def read_text(path: Path) -> str:
-    """The text of a file in UTF-8, UTF-16, UTF-32 or Windows-1252, with plain line ends."""
+def read_text(path: Path, legacy: bool = True) -> str:
+    """The text of a Unicode file, with plain line ends.
+
+    With `legacy`, any other is taken for Windows-1252, which is safe where only numbers matter.
+    """
     try:
         with path.open("rb") as file:
             raw = file.read(MAX_TEXT_BYTES + 1)
@@ -99,7 +102,7 @@ def read_text(path: Path) -> str:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(raw) > MAX_TEXT_BYTES:
         raise InputError(f"{path} exceeds the limit of {size_text(MAX_TEXT_BYTES)} for text files")
-    encodings = ["utf-8-sig", "cp1252"]
+    encodings = ["utf-8-sig", "cp1252"] if legacy else ["utf-8-sig"]
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]
     elif raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
@@ -111,4 +114,4 @@ def read_text(path: Path) -> str:
             text = raw.decode(encoding).replace("\r\n", "\n").replace("\r", "\n")
             if "\0" not in text:
                 return text.replace("\ufeff", "").removesuffix("\x1a")
-    raise InputError(f"{path} is not a text file in UTF-8, UTF-16 or Windows-1252")
+    raise InputError(f"{path} is not text in a known encoding; save it as UTF-8")

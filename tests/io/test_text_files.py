@@ -80,6 +80,7 @@ def test_lists_that_look_alike(text, right):
         ("1 5\n7\n9 2\n8 1", "line 2"),
         ("5 1\n7 3\n9 2\n8 1", "2 columns"),
         ("angles\n", "no angles"),
+        ("index,angle\n0,\n1,\n2,\n3,", "no angles"),
     ],
 )
 def test_unclear_lists_are_refused(text, named):
@@ -138,6 +139,11 @@ def test_a_config_file_supplies_options_and_flags_win(encoding, ending, tmp_path
 def test_bad_config_files_name_the_cause(text, named, tmp_path):
     with pytest.raises(tsp.InputError, match=named):
         tsp.load(tmp_path, config=saved(tmp_path / "scan.toml", text))
+
+
+def test_a_job_file_in_an_unknown_code_page_is_refused(tmp_path):
+    with pytest.raises(tsp.InputError, match="UTF-8"):
+        read_job_file(saved(tmp_path / "job.toml", '[[scan]]\ninput = "café.h5"', "gbk"), {})
 
 
 def test_the_size_of_a_text_file_is_limited(tmp_path):

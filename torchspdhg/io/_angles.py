@@ -133,6 +133,8 @@ def _angle_column(table: np.ndarray, header: str, name: str) -> list[float]:
     titled = [at for at, title in enumerate(titles) if re.search(r"angle|theta|tilt", title)]
     if len(titles) == table.shape[1] and len(titled) == 1:
         return table[:, titled[0]].tolist()
+    if not others and re.search(r"(?i)\b(index|idx|proj|frame)", header) and table.shape[1] == 1:
+        raise InputError(f"{name} has an index column but no angles")
     if len(others) > 1 or table.shape[1] > 2:
         raise InputError(
             f"{name} has {table.shape[1]} columns; keep only the angles, or head their column 'angle'"

@@ -17,7 +17,7 @@ VERSION = 1
 def read_toml(path: Path) -> dict[str, Any]:
     """The file's table, less its `version`, which is checked."""
     try:
-        table = tomllib.loads(read_text(path))
+        table = tomllib.loads(read_text(path, legacy=False))
     except InputError:
         raise
     except (ValueError, RecursionError) as error:
