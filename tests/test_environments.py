@@ -45,6 +45,16 @@ def test_in_a_data_loader_worker(threads):
     assert relative(found, right) < 1e-4
 
 
+def test_a_second_process_compiles_nothing():
+    script = (
+        "import torch, torchspdhg as tsp, numba.core.event as event\n"
+        "with event.install_recorder('numba:compile') as compiled:\n"
+        "    tsp.reconstruct(torch.ones(5, 4, 8), tsp.ParallelBeam([0, 1, 2, 3], 8), epochs=1, tol=0)\n"
+        "print(len(compiled.buffer))"
+    )
+    assert [python("-c", script).stdout.strip() for _ in range(2)][1] == "0"
+
+
 def test_with_no_folder_for_a_cache(tmp_path):
     # A file in the way of every cache folder stops even the superuser.
     package = shutil.copytree(

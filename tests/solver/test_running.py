@@ -1,3 +1,6 @@
+import gc
+import weakref
+
 import numpy as np
 import pytest
 import torch
@@ -80,6 +83,18 @@ def test_default_monitoring_takes_under_a_fifth_of_the_projections(monkeypatch):
     result = solver.solve(300, Gap(1e-3))
     assert result.converged
     assert 0 < 1 - 60 * result.epochs / len(calls) <= 0.21
+
+
+def test_a_finished_run_frees_its_memory_without_the_collector():
+    solvers = []
+    gc.disable()
+    try:
+        tsp.reconstruct(
+            *small_scan(), monitors=[Objective()], callback=lambda s: solvers.append(weakref.ref(s))
+        )
+        assert solvers[0]() is None
+    finally:
+        gc.enable()
 
 
 def test_divergence_keeps_the_last_good_image():

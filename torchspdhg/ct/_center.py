@@ -4,8 +4,7 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.fft
-import scipy.ndimage
+import scipy
 
 from torchspdhg._checks import warn
 from torchspdhg._tensors import as_array

@@ -13,7 +13,7 @@ from torchspdhg.geometry import ConeBeam, Geometry
 from torchspdhg.geometry._rotating import Rotating
 
 _TV_SCALE = 1.15
-_MODEL_ERROR = 0.4  # of the step between neighbouring bins: what a grid cannot fit at sharp edges
+_MODEL_ERROR = 0.6  # of the step between neighbouring bins: what a grid cannot fit at sharp edges
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
 _PADDING = 1.5
 
@@ -31,11 +31,11 @@ def automatic_tv(scan: Scan, voxel_size: float, batch_ndim: int, tv_ndim: int) -
     if weights is not None:  # the mean over the object, so that the air around it does not matter
         mass = lines.abs() * (weights > 0)
         typical = ((weights * mass).sum((1, 2)) / mass.sum((1, 2))).nan_to_num(0)
-    # Steps two bins apart share no noise, so their product measures the object alone.
+    # Neighbouring steps agree at an edge and oppose in noise, so noise cannot inflate their product.
     steps = lines.diff()
     if weights is not None:
         steps = steps * (weights[..., 1:] * weights[..., :-1] > 0)
-    slope = (steps[..., 2:] * steps[..., :-2]).mean((1, 2)).nan_to_num(0).clamp(min=0).sqrt()
+    slope = (steps[..., 1:] * steps[..., :-1]).mean((1, 2)).nan_to_num(0).clamp(min=0).sqrt()
     noise = torch.hypot(noise_level(lines, weights), _MODEL_ERROR * slope * typical**0.5)
     rays = len(scan.geometry) * (voxel_size / scan.geometry.voxel_size) ** (scan.geometry.ndim - 1)
     weight = _TV_SCALE * (2 / tv_ndim) * noise * (typical * rays) ** 0.5 * voxel_size

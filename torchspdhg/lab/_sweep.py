@@ -22,14 +22,25 @@ from torchspdhg.geometry import Geometry
 from torchspdhg.lab._store import Store
 from torchspdhg.monitors import Distance, Gap
 from torchspdhg.report import save_figure, sweep_figure
-from torchspdhg.solver import Result
+from torchspdhg.solver import SPDHG, Result
 from torchspdhg.solver import sampling as samplings
 from torchspdhg.solver import steps as step_rules
 
 _PRODUCTS = ("sweep.csv", "ranking.csv", "sweep.png", "sweep.pdf")
 _AXES = ("subsets", "sampling", "steps", "tv")
 _READINGS = ("epoch", "seconds", "distance", "objective", "gap")
-_REFERENCE_EPOCHS = 2000
+_REFERENCE_EPOCHS, _REFERENCE_CHECKS = 2000, 20
+
+
+class _LateGap(Gap):
+    """Makes the reference outlast the runs by far, or they would be measured against its error."""
+
+    def __init__(self, tol: float, earliest: int) -> None:
+        super().__init__(tol, every=_REFERENCE_CHECKS)
+        self._earliest = earliest
+
+    def due(self, solver: SPDHG) -> bool:
+        return solver.epoch >= self._earliest and super().due(solver)
 
 
 def sweep(
@@ -57,7 +68,7 @@ def sweep(
     a figure (`sweep.png`, `sweep.pdf`). Finished runs are reused, so an interrupted sweep resumes.
 
     Returns the ranking: for each weight, by the median seconds to come within `target` of the
-    reference, which is solved to a certified gap of `reference_tol`.
+    reference, which runs ten times as long, and on to a certified gap of `reference_tol`.
     """
     scan, output = as_scan(sinogram, geometry)._middle(), as_path(output)
     epochs, target = whole("epochs", epochs), positive("target", target)
@@ -91,8 +102,11 @@ def sweep(
     with tqdm(total=total, unit="run", disable=not progress or None) as bar:
         for weight in grid[-1]:
             bar.set_description(f"reference for tv={weight:g}")
-            solve = functools.partial(run, tv=weight, tol=reference_tol, epochs=_REFERENCE_EPOCHS)
-            references[weight] = store.reference({"tv": weight}, solve)
+            late, most = _LateGap(reference_tol, 10 * epochs), 10 * epochs + _REFERENCE_EPOCHS
+            solve = functools.partial(
+                run, tv=weight, monitors=[late], tol=reference_tol, epochs=most
+            )
+            references[weight] = store.reference({"tv": weight, "epochs": epochs}, solve)
         bar.set_description("runs")
         for combination, seed in itertools.product(combinations, seeds):
             monitors = [Distance(references[combination["tv"]].image), Gap(0, max(1, epochs // 8))]

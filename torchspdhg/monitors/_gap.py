@@ -45,7 +45,7 @@ class Gap(Monitor):
         self.memory = {"spent": torch.tensor(0.0), "gain": torch.tensor(_FIRST_GAIN)}
         # Zero duals give a first bound, usually 0, so the gap of a non-negative objective is at most 1.
         terms, zero = self._terms, solver.x.new_zeros(())
-        nothing = [zero.expand_as(y) for y in terms.duals()]
+        nothing = [zero.expand_as(y) for y in terms.duals(solver)]
         self.memory["bound"] = -terms.conjugates(nothing) - terms.g.conjugate(
             zero.expand_as(solver.x), terms.batch_ndim
         )
@@ -89,7 +89,7 @@ class Gap(Monitor):
     def measure(self, solver: SPDHG) -> Readings:
         if not self._certified:
             return self._restricted(solver)
-        terms, duals = self._terms, self._terms.duals()
+        terms, duals = self._terms, self._terms.duals(solver)
         objective, penalty, rounding = self._primal_side(solver.x, duals)
 
         def gap_of(bound: Tensor) -> Tensor:
@@ -152,7 +152,7 @@ class Gap(Monitor):
         return repair.lower_bound(polish.duals, self._terms.adjoint(polish.duals, polish.z))
 
     def _restricted(self, solver: SPDHG) -> Readings:
-        terms, duals, x = self._terms, self._terms.duals(), solver.x
+        terms, duals, x = self._terms, self._terms.duals(solver), solver.x
         objective = terms.g.value(x, terms.batch_ndim)
         reach = 2 * torch.stack([terms.max(y.abs()) for y in duals]).amax(0)
         for block in terms.blocks:

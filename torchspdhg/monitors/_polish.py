@@ -50,7 +50,7 @@ class Polish:
         lift = quotient((1 - _SHRINK_SHARE) * slack, terms.dot(repair.coverage, solver.x)).clamp(
             0, 0.1
         ) * (self._lower == 0)
-        *data, field = terms.duals()
+        *data, field = terms.duals(solver)
         self.duals = [
             y * spread(1 - shrink - lift, y) + spread(lift, y) * repair.anchor(b)
             for b, y in zip(terms.data, data, strict=True)

@@ -38,7 +38,7 @@ class _OfPair(Monitor):
     def after_step(self, solver: SPDHG) -> None:
         self.memory["count"] += 1
         share = 1 / int(self.memory["count"])
-        for number, value in enumerate([solver.x, *self._terms.duals()]):
+        for number, value in enumerate([solver.x, *self._terms.duals(solver)]):
             mean = self.memory.get(f"mean{number}", value).detach()
             self.memory[f"mean{number}"] = torch.lerp(mean, value.detach(), share)
 
@@ -46,7 +46,7 @@ class _OfPair(Monitor):
         """The `x` and the duals that this monitor measures."""
         x, *duals = (
             self.memory.get(f"mean{n}", value)
-            for n, value in enumerate([solver.x, *self._terms.duals()])
+            for n, value in enumerate([solver.x, *self._terms.duals(solver)])
         )
         return x, duals
 

@@ -12,7 +12,10 @@ from torchspdhg.solver import SPDHG, Block
 
 
 class Terms:
-    """The blocks, `g` and the duals of a solver, with TV taken out of `g` if it is there."""
+    """The blocks, `g` and the duals of a solver, with TV taken out of `g` if it is there.
+
+    It must not keep the solver, which keeps its monitors: that cycle would hold on to every image.
+    """
 
     def __init__(self, solver: SPDHG) -> None:
         self.problem = problem = solver.problem
@@ -21,19 +24,17 @@ class Terms:
             solver._g,
             len(problem.batch_shape),
         )
-        self.data, self._solver = self.blocks[: problem._data_blocks], solver
+        self.data = self.blocks[: problem._data_blocks]
         if isinstance(self.g, TVProx):
             self.blocks.append(Block(self.g.norm, self.g.gradient(solver.x)))
             self.g = self.g.constraint
 
-    def duals(self) -> list[Tensor]:
+    def duals(self, solver: SPDHG) -> list[Tensor]:
         """The current dual of each block."""
-        duals, g = list(self._solver.y), self._solver._g
+        duals, g = list(solver.y), solver._g
         if isinstance(g, TVProx):
             duals.append(
-                self._solver.x.new_zeros(self.blocks[-1].A(self._solver.x).shape)
-                if g.dual is None
-                else g.dual
+                solver.x.new_zeros(self.blocks[-1].A(solver.x).shape) if g.dual is None else g.dual
             )
         return duals
 

@@ -4,7 +4,7 @@ import copy
 from typing import Any
 
 import numpy as np
-import scipy.fft
+import scipy
 import torch
 from torch import Tensor
 

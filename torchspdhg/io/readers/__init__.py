@@ -1,5 +1,6 @@
 """One module per format, each with `recognizes(path, head)` and `read(path, options)`."""
 
+import importlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
@@ -7,9 +8,9 @@ from typing import Any
 
 from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.io._source import Source
-from torchspdhg.io.readers import hdf5, matlab, mrc, nikon, numpy_files, tiff
 
-READERS = [nikon, tiff, matlab, hdf5, numpy_files, mrc]
+# In the order in which they are asked: a MATLAB v7.3 file is also HDF5, and a Nikon scan is TIFF.
+READERS = ("nikon", "tiff", "matlab", "hdf5", "numpy_files", "mrc")
 
 
 @contextmanager
@@ -40,7 +41,7 @@ def open_source(path: Path, options: Mapping[str, Any]) -> Source:
                 head = file.read(4096)
             if not head:
                 raise InputError(f"{path} is empty")
-        for reader in READERS:
+        for reader in (importlib.import_module(f"{__name__}.{name}") for name in READERS):
             if reader.recognizes(path, head):
                 source = reader.read(path, options)
                 source.files += [path] * path.is_file()

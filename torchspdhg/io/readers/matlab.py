@@ -7,7 +7,7 @@ from typing import Any
 
 import h5py
 import numpy as np
-import scipy.io
+import scipy
 
 from torchspdhg._devices import require_memory
 from torchspdhg.errors import InputError

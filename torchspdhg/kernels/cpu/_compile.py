@@ -39,7 +39,10 @@ def _fingerprint() -> str:
 
 
 def kernel(*variant: object) -> Callable[[Any], Any]:
-    """Compile a serial kernel that frees the GIL; `variant` lists the constants it closes over."""
+    """Compile a serial kernel that frees the GIL; `variant` lists the constants it closes over.
+
+    It must close over no other compiled function, or the cache would miss in every process.
+    """
 
     def decorate(function: Any) -> Any:
         # Closures of one name would share a symbol once loaded from the cache.

@@ -85,39 +85,41 @@ def _within_register(position: Any, lane_steps: Any, like: Any) -> Any:
     return local >> _BITS, as_floats(like, local & (_ONE - 1))
 
 
+@inline
+def _pack(
+    image: Any,
+    at: int,
+    height: int,
+    width: int,
+    by_rows: float,
+    start: int,
+    lines: int,
+    strip: Any,
+    to: int,
+    pitch: int,
+    lanes: int,
+) -> None:
+    """Copy `lines` rows, or columns turned into rows, between margins of zeros."""
+    if by_rows:
+        for line in range(lines):
+            row = at + (start + line) * width
+            for column in range(0, width, lanes):
+                values = load(image, row + column, width - column, lanes)
+                store(strip, to + line * pitch + column, width - column, values)
+        return
+    tiled = height - height % lanes if lines == _STRIP else 0
+    for row in range(0, tiled, lanes):
+        for line in range(0, _STRIP, lanes):
+            corner = at + row * width + start + line
+            transpose_tile(image, corner, width, strip, to + line * pitch + row, pitch, lanes)
+    for row in range(tiled, height):
+        for line in range(lines):
+            strip[to + line * pitch + row] = image[at + row * width + start + line]
+
+
 @functools.cache
 def _project_kernel(lanes: int, slices: int) -> Any:
     wide = lanes * slices
-
-    @inline
-    def pack(
-        image: Any,
-        at: int,
-        height: int,
-        width: int,
-        by_rows: float,
-        start: int,
-        lines: int,
-        strip: Any,
-        to: int,
-        pitch: int,
-    ) -> None:
-        """Copy `lines` rows, or columns turned into rows, between margins of zeros."""
-        if by_rows:
-            for line in range(lines):
-                row = at + (start + line) * width
-                for column in range(0, width, lanes):
-                    values = load(image, row + column, width - column, lanes)
-                    store(strip, to + line * pitch + column, width - column, values)
-            return
-        tiled = height - height % lanes if lines == _STRIP else 0
-        for row in range(0, tiled, lanes):
-            for line in range(0, _STRIP, lanes):
-                corner = at + row * width + start + line
-                transpose_tile(image, corner, width, strip, to + line * pitch + row, pitch, lanes)
-        for row in range(tiled, height):
-            for line in range(lines):
-                strip[to + line * pitch + row] = image[at + row * width + start + line]
 
     @kernel(lanes, slices)
     def project(
@@ -151,7 +153,7 @@ def _project_kernel(lanes: int, slices: int) -> Any:
                 lines = min(_STRIP, count - start)
                 for k in range(slices):
                     at, to = (group * slices + k) * height * width, k * _STRIP * pitch + _MARGIN
-                    pack(image, at, height, width, by_rows, start, lines, strip, to, pitch)
+                    _pack(image, at, height, width, by_rows, start, lines, strip, to, pitch, lanes)
                 for view in order[begin:end]:
                     step, slope, peak = walks[view, 1], walks[view, 2], walks[view, 4]
                     origin = walks[view, 0] + start * slope
@@ -180,26 +182,30 @@ def _project_kernel(lanes: int, slices: int) -> Any:
     return project
 
 
+@inline
+def _add_view(
+    summed: Any, block: Any, line: int, bins: int, position: int, hat: Any, lanes: int, slices: int
+) -> Any:
+    steps, falling, rising = hat
+    index, fraction = _within_register(position, steps, block)
+    pitch = bins + 2 * lanes + 2
+    # Pixels that miss the detector read the zeros beside it, on one side or the other.
+    at = line * pitch + np.int64(min(np.uint64(position >> 32), np.uint64(bins + lanes + 1)))
+    left = look_up(block, at, _VIEW_BLOCK * pitch, index, 1, slices)
+    right = look_up(block, at + 1, _VIEW_BLOCK * pitch, index, 1, slices)
+    summed += left * maximum(falling - fraction, 0)
+    return summed + right * maximum(fraction - rising, 0)
+
+
+@inline
+def _flush(out: Any, at: int, stride: int, count: int, summed: Any, slices: int) -> None:
+    add_to_slices(out, at, stride, count, summed * (1 / _ONE), slices)
+
+
 @functools.cache
 def _backproject_kernel(lanes: int, slices: int) -> Any:
     # A lone slice takes four registers of pixels abreast, which share each view's constants.
     wide, abreast = lanes * slices, _SLICES // slices
-
-    @inline
-    def add_view(summed: Any, block: Any, line: int, bins: int, position: int, hat: Any) -> Any:
-        steps, falling, rising = hat
-        index, fraction = _within_register(position, steps, block)
-        pitch = bins + 2 * lanes + 2
-        # Pixels that miss the detector read the zeros beside it, on one side or the other.
-        at = line * pitch + np.int64(min(np.uint64(position >> 32), np.uint64(bins + lanes + 1)))
-        left = look_up(block, at, _VIEW_BLOCK * pitch, index, 1, slices)
-        right = look_up(block, at + 1, _VIEW_BLOCK * pitch, index, 1, slices)
-        summed += left * maximum(falling - fraction, 0)
-        return summed + right * maximum(fraction - rising, 0)
-
-    @inline
-    def flush(out: Any, at: int, stride: int, count: int, summed: Any) -> None:
-        add_to_slices(out, at, stride, count, summed * (1 / _ONE), slices)
 
     @kernel(lanes, slices)
     def backproject(
@@ -239,17 +245,25 @@ def _backproject_kernel(lanes: int, slices: int) -> Any:
                             steps = load(lane_steps, (start + line) * lanes, lanes, lanes)
                             onward = lanes * landings[view, 2]
                             hat = steps, hats[view, 0], hats[view, 1]
-                            sum_0 = add_view(sum_0, block, line, bins, position, hat)
+                            sum_0 = _add_view(
+                                sum_0, block, line, bins, position, hat, lanes, slices
+                            )
                             if abreast > 1:
-                                sum_1 = add_view(sum_1, block, line, bins, position + onward, hat)
+                                sum_1 = _add_view(
+                                    sum_1, block, line, bins, position + onward, hat, lanes, slices
+                                )
                                 position += 2 * onward
-                                sum_2 = add_view(sum_2, block, line, bins, position, hat)
-                                sum_3 = add_view(sum_3, block, line, bins, position + onward, hat)
+                                sum_2 = _add_view(
+                                    sum_2, block, line, bins, position, hat, lanes, slices
+                                )
+                                sum_3 = _add_view(
+                                    sum_3, block, line, bins, position + onward, hat, lanes, slices
+                                )
                         at, left = (group * slices * height + row) * width + column, width - column
-                        flush(out, at, height * width, left, sum_0)
+                        _flush(out, at, height * width, left, sum_0, slices)
                         if abreast > 1:
-                            flush(out, at + lanes, 0, left - lanes, sum_1)
-                            flush(out, at + 2 * lanes, 0, left - 2 * lanes, sum_2)
-                            flush(out, at + 3 * lanes, 0, left - 3 * lanes, sum_3)
+                            _flush(out, at + lanes, 0, left - lanes, sum_1, slices)
+                            _flush(out, at + 2 * lanes, 0, left - 2 * lanes, sum_2, slices)
+                            _flush(out, at + 3 * lanes, 0, left - 3 * lanes, sum_3, slices)
 
     return backproject

@@ -151,63 +151,62 @@ def _fit(
             store(change, at, count, new - old)
 
 
+@inline
+def _dual_layer(
+    x: Any,
+    dual: Any,
+    table: Any,
+    changes: Any,
+    to: int,
+    index: int,
+    layers: int,
+    rows: int,
+    width: int,
+    isotropic: bool,
+    solid: bool,
+) -> None:
+    item, layer = divmod(index, layers)
+    area, ndim = rows * width, 2 + solid
+    size, sigma, weight, shrink = layers * area, table[item, 1], table[item, 2], table[item, 3]
+    onward, least = area if layer + 1 < layers else 0, max(weight, np.finfo(x.dtype).tiny)
+    for row in range(rows):
+        below = width if row + 1 < rows else 0
+        for column in range(0, width, _LANES):
+            spot, count = row * width + column, width - column
+            at, own = index * area + spot, (item * ndim * layers + layer) * area + spot
+            here = load(x, at, count, _LANES)
+            old_0, old_2 = (
+                load(dual, own, count, _LANES),
+                load(dual, own + (ndim - 1) * size, count, _LANES),
+            )
+            new_0 = (old_0 + (load(x, at + onward, count, _LANES) - here) * sigma) * shrink
+            new_2 = (
+                old_2
+                + leading(load(x, at + 1, count - 1, _LANES) - here, min(count - 1, _LANES)) * sigma
+            ) * shrink
+            old_1 = new_1 = filled(x, 0, _LANES)
+            if solid:
+                old_1 = load(dual, own + size, count, _LANES)
+                new_1 = (old_1 + (load(x, at + below, count, _LANES) - here) * sigma) * shrink
+            if isotropic:
+                scale = weight / maximum(sqrt(new_0 * new_0 + new_1 * new_1 + new_2 * new_2), least)
+                new_0, new_1, new_2 = new_0 * scale, new_1 * scale, new_2 * scale
+            else:
+                new_0 = minimum(maximum(new_0, -weight), weight)
+                new_1 = minimum(maximum(new_1, -weight), weight)
+                new_2 = minimum(maximum(new_2, -weight), weight)
+            store(dual, own, count, new_0)
+            store(changes, to + spot, count, new_0 - old_0)
+            store(dual, own + (ndim - 1) * size, count, new_2)
+            store(changes, to + (ndim - 1) * area + spot, count, new_2 - old_2)
+            if solid:
+                store(dual, own + size, count, new_1)
+                store(changes, to + area + spot, count, new_1 - old_1)
+
+
 @functools.cache
 def _tv_kernel(solid: bool) -> Any:
-    ndim, lanes = 2 + solid, _LANES
-
-    @inline
-    def dual_layer(
-        x: Any,
-        dual: Any,
-        table: Any,
-        changes: Any,
-        to: int,
-        index: int,
-        layers: int,
-        rows: int,
-        width: int,
-        isotropic: bool,
-    ) -> None:
-        item, layer = divmod(index, layers)
-        area = rows * width
-        size, sigma, weight, shrink = layers * area, table[item, 1], table[item, 2], table[item, 3]
-        onward, least = area if layer + 1 < layers else 0, max(weight, np.finfo(x.dtype).tiny)
-        for row in range(rows):
-            below = width if row + 1 < rows else 0
-            for column in range(0, width, lanes):
-                spot, count = row * width + column, width - column
-                at, own = index * area + spot, (item * ndim * layers + layer) * area + spot
-                here = load(x, at, count, lanes)
-                old_0, old_2 = (
-                    load(dual, own, count, lanes),
-                    load(dual, own + (ndim - 1) * size, count, lanes),
-                )
-                new_0 = (old_0 + (load(x, at + onward, count, lanes) - here) * sigma) * shrink
-                new_2 = (
-                    old_2
-                    + leading(load(x, at + 1, count - 1, lanes) - here, min(count - 1, lanes))
-                    * sigma
-                ) * shrink
-                old_1 = new_1 = filled(x, 0, lanes)
-                if solid:
-                    old_1 = load(dual, own + size, count, lanes)
-                    new_1 = (old_1 + (load(x, at + below, count, lanes) - here) * sigma) * shrink
-                if isotropic:
-                    scale = weight / maximum(
-                        sqrt(new_0 * new_0 + new_1 * new_1 + new_2 * new_2), least
-                    )
-                    new_0, new_1, new_2 = new_0 * scale, new_1 * scale, new_2 * scale
-                else:
-                    new_0 = minimum(maximum(new_0, -weight), weight)
-                    new_1 = minimum(maximum(new_1, -weight), weight)
-                    new_2 = minimum(maximum(new_2, -weight), weight)
-                store(dual, own, count, new_0)
-                store(changes, to + spot, count, new_0 - old_0)
-                store(dual, own + (ndim - 1) * size, count, new_2)
-                store(changes, to + (ndim - 1) * area + spot, count, new_2 - old_2)
-                if solid:
-                    store(dual, own + size, count, new_1)
-                    store(changes, to + area + spot, count, new_1 - old_1)
+    ndim = 2 + solid
 
     @kernel(solid)
     def sweep(
@@ -235,7 +234,9 @@ def _tv_kernel(solid: bool) -> Any:
             for index in range(end - 1 if seams else bounds[band], end):
                 own = (3 * band + (2 if index == end - 1 else index % 2)) * slot
                 if seams or index < end - 1:
-                    dual_layer(x, dual, table, changes, own, index, layers, rows, width, isotropic)
+                    _dual_layer(
+                        x, dual, table, changes, own, index, layers, rows, width, isotropic, solid
+                    )
                 if seams:
                     continue
                 item, layer = divmod(index, layers)
@@ -246,31 +247,31 @@ def _tv_kernel(solid: bool) -> Any:
                     table[item, 6],
                 )
                 for row in range(rows):
-                    left = filled(x, 0, lanes)
-                    for column in range(0, width, lanes):
+                    left = filled(x, 0, _LANES)
+                    for column in range(0, width, _LANES):
                         spot, count = row * width + column, width - column
                         at, across = (
                             index * area + spot,
-                            load(changes, own + slot - area + spot, count, lanes),
+                            load(changes, own + slot - area + spot, count, _LANES),
                         )
                         gained = (
                             shifted_in(left, across)
                             - across
-                            - load(changes, own + spot, count, lanes)
+                            - load(changes, own + spot, count, _LANES)
                         )
                         left = across
                         if layer:
-                            gained += load(changes, before + spot, count, lanes)
+                            gained += load(changes, before + spot, count, _LANES)
                         if solid:
-                            gained -= load(changes, own + area + spot, count, lanes)
+                            gained -= load(changes, own + area + spot, count, _LANES)
                             if row:
-                                gained += load(changes, own + area + spot - width, count, lanes)
-                        pending = load(change, at, count, lanes) if reach else filled(x, 0, lanes)
-                        summed = load(z, at, count, lanes) + pending + gained
+                                gained += load(changes, own + area + spot - width, count, _LANES)
+                        pending = load(change, at, count, _LANES) if reach else filled(x, 0, _LANES)
+                        summed = load(z, at, count, _LANES) + pending + gained
                         store(z, at, count, summed)
                         ahead = summed + pending * reach + gained
                         if more:
-                            moved = load(x, at, count, lanes) * keep - ahead * tau
+                            moved = load(x, at, count, _LANES) * keep - ahead * tau
                             store(x, at, count, minimum(maximum(moved, lower), upper))
                         else:
                             store(change, at, count, ahead)
