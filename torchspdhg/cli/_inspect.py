@@ -32,7 +32,7 @@ def run(given: dict[str, Any]) -> int:
         geometry, grid if solid else grid[1:], 1 if solid else depth, scan.weights is not None
     )
     degrees = np.rad2deg(geometry.angles)
-    facts = {
+    facts: dict[str, Any] = {
         "format": source.source.format,
         "shape": dict(zip(("views", "rows", "bins"), source.data.shape, strict=True)),
         "values": source.fields.values,
