@@ -19,12 +19,22 @@ def noise_level(lines: Tensor, weights: Tensor | None = None) -> Tensor:
 
     Differences that are exactly zero come from padding or clipping, and are left out.
     """
-    if lines.shape[-1] < 4:
-        return lines.new_zeros(len(lines))
-    variance = (
-        20.0 if weights is None else (1 / weights).unfold(-1, 4, 1) @ lines.new_tensor([1, 9, 9, 1])
-    )
-    rough = (lines.diff(3).abs() / variance**0.5).flatten(1)
+    rough = _third_differences(lines, weights)
     return (
         rough.masked_fill(rough == 0, math.nan).nanmedian(1).values.nan_to_num(0) / _NORMAL_MEDIAN
     )
+
+
+def roughness(lines: Tensor, weights: Tensor | None = None) -> Tensor:
+    """As `noise_level`, but a root mean square, so that edges and outliers count too."""
+    return _third_differences(lines, weights).square().mean(1).sqrt()
+
+
+def _third_differences(lines: Tensor, weights: Tensor | None) -> Tensor:
+    """Their sizes, scaled to the deviation of one value at weight 1."""
+    if lines.shape[-1] < 4:
+        return lines.new_zeros(len(lines), 1)
+    variance = (
+        20.0 if weights is None else (1 / weights).unfold(-1, 4, 1) @ lines.new_tensor([1, 9, 9, 1])
+    )
+    return (lines.diff(3).abs() / variance**0.5).flatten(1)

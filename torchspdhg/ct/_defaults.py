@@ -7,13 +7,16 @@ import torch
 from torch import Tensor
 
 from torchspdhg._checks import shape_of
-from torchspdhg._noise_level import noise_level, sample_lines
+from torchspdhg._noise_level import noise_level, roughness, sample_lines
 from torchspdhg.ct._scan import Scan
 from torchspdhg.geometry import ConeBeam, Geometry
 from torchspdhg.geometry._rotating import Rotating
 
-_TV_SCALE = 1.15
-_MODEL_ERROR = 0.6  # of the step between neighbouring bins: what a grid cannot fit at sharp edges
+# The weight's constants are fitted to the best PSNR on phantoms from 64² to 256².
+_TV_SCALE = 1.1
+_EDGE_ERROR = 0.43  # of the roughness that is not noise: what a grid cannot fit at sharp edges
+_MOST_ERROR = 0.6  # of the step between neighbouring bins; outliers would give more
+_SIDES, _USUAL_SIDE = (64, 256), 128
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
 _PADDING = 1.5
 
@@ -23,7 +26,7 @@ def default_subsets(views: int) -> int:
     return views if views <= 48 else min(max(30, views // 24), 100)
 
 
-def automatic_tv(scan: Scan, voxel_size: float, batch_ndim: int, tv_ndim: int) -> Tensor:
+def automatic_tv(scan: Scan, shape: tuple[int, ...], voxel_size: float, batch_ndim: int) -> Tensor:
     """A weight for each item, in proportion to the noise that back-projection brings to a voxel."""
     lines = sample_lines(scan.sinogram, batch_ndim)
     weights = None if scan.weights is None else sample_lines(scan.weights, batch_ndim)
@@ -31,15 +34,25 @@ def automatic_tv(scan: Scan, voxel_size: float, batch_ndim: int, tv_ndim: int) -
     if weights is not None:  # the mean over the object, so that the air around it does not matter
         mass = lines.abs() * (weights > 0)
         typical = ((weights * mass).sum((1, 2)) / mass.sum((1, 2))).nan_to_num(0)
-    # Neighbouring steps agree at an edge and oppose in noise, so noise cannot inflate their product.
-    steps = lines.diff()
-    if weights is not None:
-        steps = steps * (weights[..., 1:] * weights[..., :-1] > 0)
-    slope = (steps[..., 1:] * steps[..., :-1]).mean((1, 2)).nan_to_num(0).clamp(min=0).sqrt()
-    noise = torch.hypot(noise_level(lines, weights), _MODEL_ERROR * slope * typical**0.5)
+    noise = noise_level(lines, weights)
+    edges = (roughness(lines, weights).square() - noise.square()).clamp(min=0).sqrt()
+    misfit = torch.minimum(_EDGE_ERROR * edges, _MOST_ERROR * _slope(lines, weights) * typical**0.5)
+    # Finer grids have wider flat regions, which bear more smoothing.
+    side = min(max(*shape[-2:], _SIDES[0]), _SIDES[1])
+    error = torch.hypot(noise * (side / _USUAL_SIDE) ** (2 / 3), misfit)
     rays = len(scan.geometry) * (voxel_size / scan.geometry.voxel_size) ** (scan.geometry.ndim - 1)
-    weight = _TV_SCALE * (2 / tv_ndim) * noise * (typical * rays) ** 0.5 * voxel_size
+    weight = _TV_SCALE * (2 / len(shape)) * error * (typical * rays) ** 0.5 * voxel_size
     return weight.reshape(scan.sinogram.shape[:batch_ndim])
+
+
+def _slope(lines: Tensor, weights: Tensor | None) -> Tensor:
+    """The root mean square of the step between neighbouring bins, with lone outliers taken out."""
+    if lines.shape[-1] < 4:
+        return lines.new_zeros(len(lines))
+    steps = lines.unfold(-1, 3, 1).median(-1).values.diff()
+    if weights is not None:
+        steps = steps * (weights > 0).unfold(-1, 4, 1).all(-1)
+    return steps.square().mean((1, 2)).sqrt()
 
 
 def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int, ...]:

@@ -59,7 +59,7 @@ class Model:
         margins = _defaults.padding(scan, shape, size) if image_shape is None else (0,) * len(shape)
         if tv is None or (isinstance(tv, str) and tv == "auto"):
             weight = positive("smoothing", smoothing) * _defaults.automatic_tv(
-                scan, size, 0 if one_weight else len(batch), len(shape)
+                scan, shape, size, 0 if one_weight else len(batch)
             )
             # Three digits are plenty, and are easy to quote when repeating the run.
             weight = weight.apply_(lambda value: float(f"{value:.3g}")) if one_weight else weight
