@@ -74,15 +74,15 @@ def test_default_monitoring_takes_under_a_fifth_of_the_projections(monkeypatch):
             fn.NonNegative(),
         )
     )
-    calls = []
+    views = []
     for name in ("_forward_into", "_transpose_into"):
         original = getattr(Radon, name)
         monkeypatch.setattr(
-            Radon, name, lambda *arguments, f=original: calls.append(1) or f(*arguments)
+            Radon, name, lambda A, *rest, f=original: views.append(len(A.geometry)) or f(A, *rest)
         )
     result = solver.solve(300, Gap(1e-3))
     assert result.converged
-    assert 0 < 1 - 60 * result.epochs / len(calls) <= 0.21
+    assert 0 < 1 - 2 * 60 * result.epochs / sum(views) <= 0.2
 
 
 def test_a_finished_run_frees_its_memory_without_the_collector():

@@ -1,8 +1,8 @@
 """Making the duals nearly feasible before the last repair, which then costs far less.
 
-The plain repair pays for the worst violation at every pixel. Here the data duals first give up a
-little slack; the TV dual then absorbs the rough part of the violation, and the data duals, through
-a filtered projection of it, the smooth part. No step needs to be exact, since the bound is checked.
+The plain repair pays for the worst violation at every pixel. Here the duals first shrink a little,
+which leaves the TV dual room to absorb the rough part of the violation; the data duals absorb the
+smooth part through filtered projections. No step needs to be exact, since the bound is checked.
 """
 
 import math
@@ -15,17 +15,19 @@ from torchspdhg.functionals import Box
 from torchspdhg.functionals._base import quotient
 from torchspdhg.kernels import step_kernels
 from torchspdhg.monitors._repair import Repair
-from torchspdhg.solver import SPDHG, Block
+from torchspdhg.operators import LinearOperator
+from torchspdhg.solver import SPDHG
 from torchspdhg.solver._fused import per_item, plain_tv
 
-_SWEEPS = 60  # passes of the TV dual per round
-_MOMENTUM = 0.97
-_SHRINK_SHARE = 0.7  # of the slack; the rest goes to a lift
-ROUNDS = 3
+_ROUNDS, _REFUNDING_ROUNDS = 4, 2
+_FIRST_SWEEPS, _SWEEPS, _MOMENTUM = 40, 60, 0.98  # of the TV dual
+_SHRINK, _LIFT, _SPENDABLE = 0.2, 0.05, 0.8  # shares of the gap that is aimed at
+_OVERSTEP = 1.3  # a step on the violation alone falls short, as it spills onto feasible pixels
+_FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 
 
 def can_polish(repair: Repair) -> bool:
-    """Whether the problem has TV, and a lower bound of zero and no other."""
+    """Whether the problem has TV, and at most one constant lower bound."""
     terms, g = repair.terms, repair.terms.g
     has_tv = plain_tv(terms.blocks[len(terms.data) :]) is not None
     return (
@@ -38,79 +40,125 @@ def can_polish(repair: Repair) -> bool:
 
 
 class Polish:
-    """A copy of the duals, on its way to feasibility. `slack` is how much of the bound to spend."""
+    """A copy of the duals, on its way to a bound within `aim` of the objective.
 
-    def __init__(self, solver: SPDHG, repair: Repair, slack: Tensor, penalty: Tensor) -> None:
+    `penalty` is the TV term's part of the objective.
+    """
+
+    def __init__(
+        self, solver: SPDHG, repair: Repair, objective: Tensor, penalty: Tensor, aim: Tensor
+    ) -> None:
+        self._repair, self._objective, self._aim = repair, objective, aim
         self._terms = terms = repair.terms
-        self._solver, self._lower = (
-            solver,
-            0.0 if terms.g.nearest(solver.x.new_full((), -1.0)) > -1 else -math.inf,
-        )
-        shrink = (_SHRINK_SHARE * quotient(slack, penalty)).clamp(0, 0.1)
-        lift = quotient((1 - _SHRINK_SHARE) * slack, terms.dot(repair.coverage, solver.x)).clamp(
-            0, 0.1
-        ) * (self._lower == 0)
-        *data, field = terms.duals(solver)
-        self.duals = [
-            y * spread(1 - shrink - lift, y) + spread(lift, y) * repair.anchor(b)
-            for b, y in zip(terms.data, data, strict=True)
-        ]
-        self.duals.append(field.clone())
-        self.z = terms.adjoint(self.duals)
+        norm = plain_tv(terms.blocks[-1:])
+        assert norm is not None and isinstance(terms.g, Box)
+        self._norm, self._lower = norm, float(terms.g.lower)
+        self._x, self._backend = solver.x, solver._kernel_backend
+        self._bounded = self._lower > -math.inf
+        self._least_push = 0.0 if self._bounded else -math.inf
+        lift = quotient(_LIFT * aim, terms.dot(repair.coverage, solver.x)).clamp(0, 0.1)
+        lift = lift * self._bounded
+        kept = 1 - lift - quotient(_SHRINK * aim, penalty).clamp(0, 0.1)
+        self._duals = [y * spread(kept, y) for y in terms.duals(solver)]
+        for block, y in zip(terms.data, self._duals, strict=False):
+            y.addcmul_(spread(lift, y), repair.anchor(block))
+        self._z = terms.running_adjoint(solver) * spread(kept, solver.x)
+        self._z.addcmul_(spread(lift, solver.x), repair.coverage)
+        # Lowering z takes an accurate step, which only a filtered projection gives.
+        filtered = terms.data[0].A._low_frequency_gains() is not None
+        self.rounds, self._refunding = 0, _REFUNDING_ROUNDS * filtered
 
-    def absorb_in_tv(self) -> None:
-        """Damped PDHG on the search for a field, within its ball, that leaves no violation."""
-        terms, z, (*_, field) = self._terms, self.z, self.duals
-        problem, block, norm = terms.problem, terms.blocks[-1], plain_tv(terms.blocks[-1:])
-        assert norm is not None
-        tau, push = 1 / (4 * len(problem.shape)), torch.zeros_like(z)
-        backend = self._solver._kernel_backend
-        if backend == "torch":
-            for _ in range(_SWEEPS):
-                change = block.A.T((new := norm.nearest_dual(field + block.A(push))) - field)
-                field, push = (
-                    new,
-                    (_MOMENTUM * push - tau * (z.add_(change) + change)).clamp(min=self._lower),
-                )
-        else:
-            kernels = step_kernels(backend, z, math.prod(problem.batch_shape), problem.shape)
-            table = per_item(problem, tau, 1.0, norm.weight, 1.0, self._lower, math.inf, _MOMENTUM)
-            for _ in range(_SWEEPS):
-                push, field = kernels.tv(push, field, z, z, table, 0.0, norm.isotropic, True)
-        self.duals[-1] = field
+    def bound(self, enough: Tensor, thrifty: bool) -> Tensor:
+        """The lower bound, once it is within `enough` of the objective or will get no nearer.
 
-    def absorb_in_data(self) -> None:
-        """One filtered, exactly scaled gradient step on the violation. It costs an epoch."""
+        If `thrifty`, the work also ends when `enough` is out of reach.
+        """
+        self._absorb_in_tv(_FIRST_SWEEPS)
+        while self.rounds < _ROUNDS and not self._finished(enough, thrifty):
+            self._absorb_in_data()
+            self._absorb_in_tv(_SWEEPS)
+            self.rounds += 1
+        return self._repair.lower_bound(self._duals, self._terms.adjoint(self._duals, self._z))
+
+    def _finished(self, enough: Tensor, thrifty: bool) -> bool:
+        if not self._repair.lifts:
+            return False
+        spent, owed = self._spent(), self._repair.cost(self._z, self._x)
+        done = (spent + owed <= 0.97 * enough) | (owed <= 0.03 * spent)
+        if thrifty and self.rounds >= self._refunding:  # from here on, what is spent only grows
+            done |= spent > enough
+        return bool(done.all())
+
+    def _spent(self) -> Tensor:
+        """The gap if the duals were feasible as they are."""
         terms = self._terms
-        violation = self.z.neg_().clamp_(min=self._lower)
-        peak = spread(
-            torch.maximum(terms.max(violation), -violation.flatten(terms.batch_ndim).amin(-1)),
-            violation,
-        )
-        violation.div_(peak).nan_to_num_(0)  # of order 1, so that its squares stay in range
-        changes, reached = [], torch.zeros((), device=peak.device)
-        for block in terms.data:
-            projection = block.A(violation)
-            changes.append(self._sharpened(block, projection))
-            reached = reached + terms.dot(projection, changes[-1])
-        step = quotient(terms.dot(violation, violation), reached) * peak.reshape(reached.shape)
-        for number, (block, change) in enumerate(zip(terms.data, changes, strict=True)):
-            self.duals[number] = block.f.nearest_dual(
-                self.duals[number].addcmul_(spread(step, change), change)
-            )
-        del changes
-        terms.adjoint(self.duals, self.z)
+        return self._objective + terms.conjugates(self._duals) - self._lower * terms.sum(self._z)
 
-    def _sharpened(self, block: Block, projection: Tensor) -> Tensor:
+    def _absorb_in_tv(self, sweeps: int) -> None:
+        """Damped PDHG on the search for a field, within its ball, that leaves no violation."""
+        problem, gradient = self._terms.problem, self._terms.blocks[-1].A
+        z, field, norm, least = self._z, self._duals[-1], self._norm, self._least_push
+        tau, push = 1 / (4 * len(problem.shape)), torch.zeros_like(z)
+        if self._backend == "torch":
+            for _ in range(sweeps):
+                old, field = field, norm.nearest_dual(field + gradient(push))
+                change = gradient.T(field - old)
+                push = (_MOMENTUM * push - tau * (z.add_(change) + change)).clamp(min=least)
+        else:
+            kernels = step_kernels(self._backend, z, math.prod(problem.batch_shape), problem.shape)
+            table = per_item(problem, tau, 1.0, norm.weight, 1.0, least, math.inf, _MOMENTUM)
+            for _ in range(sweeps):
+                push, field = kernels.tv(push, field, z, z, table, 0.0, norm.isotropic, True)
+        self._duals[-1] = field
+
+    def _wanted_change(self) -> Tensor:
+        """What to add to `z`, which it overwrites.
+
+        Raising `z` where it is negative costs `⟨change, x⟩` of the bound. The first rounds win that
+        back by lowering `z` where both it and `x` are positive; the last ones secure feasibility.
+        """
+        terms, z = self._terms, self._z
+        if not self._bounded:
+            return z.neg_()
+        if self.rounds >= self._refunding:
+            return z.neg_().clamp_(min=0).mul_(_OVERSTEP)
+        spare = self._x - self._lower
+        spare.div_(spread(terms.max(spare), z)).nan_to_num_(0).mul_(self._norm.weight)
+        torch.minimum(spare, z, out=spare).clamp_(min=0)
+        left = _SPENDABLE * self._aim - self._spent()
+        violation = z.neg_().clamp_(min=0)
+        if not self.rounds:
+            return violation.sub_(spare)
+        overdrawn = terms.dot(violation, self._x) - left / _OVERSTEP
+        share = quotient(overdrawn, terms.dot(spare, self._x)).clamp(0, 1)
+        return violation.addcmul_(spread(share, z), spare, value=-1).mul_(_OVERSTEP)
+
+    def _absorb_in_data(self) -> None:
+        """One filtered, exactly scaled gradient step towards the wanted `z`. It costs an epoch."""
+        terms, wanted = self._terms, self._wanted_change()
+        peak = terms.max(wanted.abs())
+        wanted.div_(spread(peak, wanted)).nan_to_num_(0)  # so that its squares stay in range
+        changes: list[Tensor] = []
+        reached = torch.zeros_like(peak)
+        for group in terms.groups:
+            projection = group.A(wanted)
+            sharpened = self._sharpened(group.A, projection)
+            reached += terms.dot(projection, sharpened)
+            changes += group.split(sharpened)
+        step = quotient(terms.dot(wanted, wanted), reached) * peak
+        for number, block in enumerate(terms.data):
+            y = self._duals[number]
+            self._duals[number] = block.f.nearest_dual(y.addcmul_(spread(step, y), changes.pop(0)))
+        terms.adjoint(self._duals, self._z)
+
+    def _sharpened(self, A: LinearOperator, projection: Tensor) -> Tensor:
         """The ramp filter of all the subsets together."""
-        gains, bins = block.A._low_frequency_gains(), projection.shape[-1]
+        gains, bins = A._low_frequency_gains(), projection.shape[-1]
         if gains is None:
             return projection
-        ramp = torch.arange(bins + 1, device=projection.device).clamp(
-            0.5, max(len(gains), 1) * len(self._terms.data)
-        )
-        return (
-            torch.fft.irfft(torch.fft.rfft(projection, 2 * bins) * ramp)
-            .narrow(-1, 0, bins)
-            .contiguous()
-        )
+        modes = torch.arange(bins + 1, device=projection.device)
+        views = sum(block.A.range_shape[0] for block in self._terms.data)
+        ramp = modes.clamp(2 / math.pi**2, max(len(gains), 1) * views / A.range_shape[0])
+        spectrum = torch.fft.rfft(projection, 2 * bins)
+        spectrum *= ramp * (1 + _FINE_BOOST * (modes / bins).square())
+        return torch.fft.irfft(spectrum).narrow(-1, 0, bins).contiguous()

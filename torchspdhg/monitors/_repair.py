@@ -46,9 +46,7 @@ class Repair:
         ]
         largest = torch.stack(sizes).amax(0)
         self._height = 100 * natural_balance(problem) * torch.where(largest > 0, largest, 1)
-        self.coverage = problem._zeros(problem.shape)
-        for block in terms.data:
-            self.coverage += block.A.T(self.anchor(block))
+        self.coverage = terms.adjoint([self.anchor(block) for block in terms.data])
         inside = (low < -self.coverage) & (-self.coverage < high)
         if len(terms.blocks) == len(terms.data) and all(
             block.A.non_negative for block in terms.data
@@ -72,7 +70,7 @@ class Repair:
         if self.spreads:
             return self._by_spreading(list(duals), z)
         terms = self.terms
-        share = spread(self.share_needed(z), z)
+        share = spread(self._share_needed(z), z)
         z.mul_(share - 1)
         if self.lifts:
             z.addcmul_(share, self.coverage, value=-1)
@@ -91,7 +89,11 @@ class Repair:
             )
         return -value
 
-    def share_needed(self, z: Tensor) -> Tensor:
+    def cost(self, z: Tensor, x: Tensor) -> Tensor:
+        """About how much of the bound it takes to lift `z` until it is feasible."""
+        return self._share_needed(z) * self.terms.dot(self.coverage, x)
+
+    def _share_needed(self, z: Tensor) -> Tensor:
         """How far towards the anchor, or towards zero, the duals must move to be feasible."""
         terms, shares = self.terms, []
         for band, coverage in terms.g._bands(

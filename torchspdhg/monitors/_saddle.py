@@ -69,15 +69,7 @@ class Feasibility(_OfPair):
     """ "infeasibility": the distance of `Ax` from its constraints; and "value": the rest of the objective."""
 
     def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
-        terms = self._terms
-        value = terms.g.value(x, terms.batch_ndim)
-        squares = torch.zeros_like(value)
-        for block in terms.blocks:
-            nearest = block.f.nearest(projection := block.A(x))
-            value, squares = (
-                value + block.f.value(nearest, terms.batch_ndim),
-                squares + terms.sum((projection - nearest) ** 2),
-            )
+        value, squares = self._terms.relaxed(x, torch.square)
         return {"infeasibility": squares.sqrt(), "value": value}
 
 

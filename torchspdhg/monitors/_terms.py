@@ -1,6 +1,6 @@
 """A problem's terms as the gaps see them."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -8,6 +8,7 @@ from torch import Tensor
 from torchspdhg._tensors import item_max, item_sum, spread
 from torchspdhg.functionals import Functional, TVProx
 from torchspdhg.functionals._base import Step
+from torchspdhg.monitors._groups import grouped
 from torchspdhg.solver import SPDHG, Block
 
 
@@ -28,6 +29,7 @@ class Terms:
         if isinstance(self.g, TVProx):
             self.blocks.append(Block(self.g.norm, self.g.gradient(solver.x)))
             self.g = self.g.constraint
+        self.groups = grouped(self.data, self.batch_ndim)
 
     def duals(self, solver: SPDHG) -> list[Tensor]:
         """The current dual of each block."""
@@ -41,9 +43,33 @@ class Terms:
     def adjoint(self, duals: Sequence[Tensor], out: Tensor | None = None) -> Tensor:
         """A fresh `Σ Aᵢᵀyᵢ` over as many blocks as there are duals."""
         total = self.problem._zeros(self.problem.shape) if out is None else out.zero_()
-        for block, dual in zip(self.blocks, duals, strict=False):
-            total += block.A.T(dual)
+        for group in self.groups:
+            total += group.A.T(group.join(duals))
+        for block, y in zip(self.blocks[len(self.data) :], duals[len(self.data) :], strict=False):
+            total += block.A.T(y)
         return total
+
+    def projections(self, x: Tensor) -> Iterator[tuple[Block, Tensor]]:
+        """Each block with its `Ax`."""
+        for group in self.groups:
+            yield from zip(self.data[group.members], group.split(group.A(x)), strict=True)
+        for block in self.blocks[len(self.data) :]:
+            yield block, block.A(x)
+
+    def running_adjoint(self, solver: SPDHG) -> Tensor:
+        """The solver's own `Σ Aᵢᵀyᵢ`, which costs no projection but has drifted by rounding."""
+        z = solver._state.z
+        return z if self.g is solver._g else z + self.blocks[-1].A.T(self.duals(solver)[-1])
+
+    def relaxed(self, x: Tensor, size: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
+        """The objective with each `Ax` moved into its constraints, and the summed `size` of the moves."""
+        value = self.g.value(x, self.batch_ndim)
+        moved = torch.zeros_like(value)
+        for block, projection in self.projections(x):
+            nearest = block.f.nearest(projection)
+            value = value + block.f.value(nearest, self.batch_ndim)
+            moved = moved + self.sum(size(projection - nearest))
+        return value, moved
 
     def sum(self, values: Tensor) -> Tensor:
         """The sum over each batch item."""

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.autograd import forward_ad
 
 from torchspdhg._checks import finite, shape_of
 from torchspdhg._tensors import as_tensor
@@ -46,9 +47,10 @@ class LinearOperator(ABC):
             raise InputError(
                 f"{self!r} needs shape (…, {str(self.domain_shape)[1:]}, not {tuple(x.shape)}"
             )
-        return _Apply.apply(x.reshape(-1, *self.domain_shape), self).reshape(
-            *batch, *self.range_shape
-        )
+        flat = x.reshape(-1, *self.domain_shape)
+        # On small problems, going through autograd would cost more than the map itself.
+        apply = _Apply.apply if _is_traced(flat) else _Apply.forward
+        return apply(flat, self).reshape(*batch, *self.range_shape)
 
     @property
     def T(self) -> "LinearOperator":
@@ -82,6 +84,10 @@ class LinearOperator(ABC):
         parts = _partitions.partition(self.range_shape[0], subsets, partition, seed)
         return [self.restrict(part) for part in parts]
 
+    def _joined(self, others: Sequence["LinearOperator"]) -> "LinearOperator | None":
+        """One operator for this subset and the others in turn, if that is cheaper than each alone."""
+        return None
+
     def _low_frequency_gains(self) -> np.ndarray | None:
         """Gains on the first cosine modes of the last range axis that flatten the spectrum."""
         return None
@@ -114,10 +120,20 @@ class LinearOperator(ABC):
         return f"{type(self).__name__.lstrip('_')}({self.domain_shape} → {self.range_shape})"
 
 
+def _is_traced(x: Tensor) -> bool:
+    """Whether autograd, in either mode, or a `torch.func` transform is following `x`."""
+    return (
+        x.requires_grad
+        or torch.func.debug_unwrap(x, recurse=False) is not x
+        or forward_ad.unpack_dual(x).tangent is not None
+    )
+
+
 class _Apply(torch.autograd.Function):
     """Makes an operator and its transpose each other's derivative, to any order."""
 
     @staticmethod
+    @torch.no_grad()
     def forward(x: Tensor, operator: LinearOperator) -> Tensor:
         if not len(x):
             return x.new_zeros(0, *operator.range_shape)

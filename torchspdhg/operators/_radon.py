@@ -1,6 +1,7 @@
 """The X-ray transform of any geometry."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,8 @@ class Radon(LinearOperator):
     """
 
     non_negative = True
+    _whole: "Radon | None" = None  # the operator of which this is a subset
+    _views: np.ndarray
 
     def __init__(
         self,
@@ -93,9 +96,17 @@ class Radon(LinearOperator):
         self._projector(y).backproject(y, out)
 
     def restrict(self, indices: Any) -> "Radon":
-        return Radon(
+        subset = Radon(
             self.geometry[indices], self.domain_shape, self.voxel_size, backend=self.backend
         )
+        subset._whole, subset._views = self, np.arange(len(self.geometry))[indices]
+        return subset
+
+    def _joined(self, others: Sequence[LinearOperator]) -> "Radon | None":
+        parts = [A for A in (self, *others) if type(A) is Radon and A._whole is self._whole]
+        if self._whole is None or len(parts) <= len(others):
+            return None
+        return self._whole.restrict(np.hstack([part._views for part in parts]))
 
     def _low_frequency_gains(self) -> np.ndarray | None:
         # Neighbouring views share the frequencies below views/(π·side), so there AAᵀ grows as 1/ω.

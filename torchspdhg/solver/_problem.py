@@ -185,13 +185,6 @@ class Problem:
     def _zeros(self, shape: tuple[int, ...]) -> Tensor:
         return self._like.new_zeros((*self.batch_shape, *shape))
 
-    def _adjoint(self, duals: Sequence[Tensor]) -> Tensor:
-        """`Σ Aᵢᵀyᵢ` over as many blocks as there are duals."""
-        total = self._zeros(self.shape)
-        for block, dual in zip(self.blocks, duals, strict=False):
-            total += block.A.T(dual)
-        return total
-
     def __repr__(self) -> str:
         extra = self._count - self._data_count
         return f"Problem({self._data_count} data and {extra} other blocks, g={self.g!r}, x{self.shape})"

@@ -161,7 +161,9 @@ class SPDHG:
             return
         state.epoch += 1
         if state.epoch % _REFRESH_EVERY == 0 and not state.z.requires_grad:
-            drift = self._problem._adjoint(state.y).sub_(state.z)
+            drift = -state.z
+            for block, y in zip(self._problem.blocks, state.y, strict=True):
+                drift += block.A.T(y)
             state.z.add_(drift)
             state.z_ahead.add_(drift)
         with torch.no_grad():
