@@ -22,7 +22,7 @@ from torchspdhg.solver._fused import per_item, plain_tv
 _ROUNDS, _REFUNDING_ROUNDS = 4, 2
 _FIRST_SWEEPS, _SWEEPS, _MOMENTUM = 40, 60, 0.98  # of the TV dual
 _SHRINK, _LIFT, _SPENDABLE = 0.2, 0.05, 0.8  # shares of the gap that is aimed at
-_OVERSTEP = 1.3  # a step on the violation alone falls short, as it spills onto feasible pixels
+_OVERSTEP = 1.3  # a filtered step on the violation falls short, as it spills onto feasible pixels
 _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 
 
@@ -67,6 +67,7 @@ class Polish:
         # Lowering z takes an accurate step, which only a filtered projection gives.
         filtered = terms.data[0].A._low_frequency_gains() is not None
         self.rounds, self._refunding = 0, _REFUNDING_ROUNDS * filtered
+        self._overstep = _OVERSTEP if filtered else 1.0
 
     def bound(self, enough: Tensor, thrifty: bool) -> Tensor:
         """The lower bound, once it is within `enough` of the objective or will get no nearer.
@@ -121,7 +122,7 @@ class Polish:
         if not self._bounded:
             return z.neg_()
         if self.rounds >= self._refunding:
-            return z.neg_().clamp_(min=0).mul_(_OVERSTEP)
+            return z.neg_().clamp_(min=0).mul_(self._overstep)
         spare = self._x - self._lower
         spare.div_(spread(terms.max(spare), z)).nan_to_num_(0).mul_(self._norm.weight)
         torch.minimum(spare, z, out=spare).clamp_(min=0)
