@@ -41,20 +41,20 @@ def noisy_scan(phantom, geometry, noise=0.02):
 
 
 def problems(size):
-    """Yields a name, a scan, a grid and a weight: a third of the automatic one, and three times it."""
+    """Yields a name, a scan, a grid and a TV weight: one that leaves noise, and nine times it."""
     head, views = tsp.phantoms.shepp_logan(size), 360 * size // 512
     scans = {
-        f"{views} views": (noisy_scan(head, parallel(size, views)), size),
-        "40 views": (noisy_scan(head, parallel(size, 40)), size),
-        "120°": (noisy_scan(head, parallel(size, 2 * views // 3, 120)), size),
+        f"{views} views": (noisy_scan(head, parallel(size, views)), size, 22),
+        "40 views": (noisy_scan(head, parallel(size, 40)), size, 7.2),
+        "120°": (noisy_scan(head, parallel(size, 2 * views // 3, 120)), size, 18),
     }
     if (
         tooth := Path(os.environ.get("TORCHSPDHG_DATA", ""), "tooth/tooth.h5")
     ).is_file() and size == 512:
         # ODL's CPU back end needs the axis in the middle of the detector.
         scan = tsp.load(tooth, rows="0:1", center=296, columns="0:593")
-        scans["tooth"] = scan.replace(sinogram=scan.sinogram[0]), 593
-    for name, (scan, side) in scans.items():
-        automatic = tsp.reconstruct(scan, image_shape=(side, side), epochs=0, tol=0).settings["tv"]
-        for strength, factor in (("weak", 1 / 3), ("strong", 3)):
-            yield f"{name}, {strength}", scan, (side, side), float(f"{factor * automatic:.2g}")
+        scans["tooth"] = scan.replace(sinogram=scan.sinogram[0]), 593, 0.048
+    for name, (scan, side, weak) in scans.items():
+        for strength, factor in (("weak", 1), ("strong", 9)):
+            tv = factor * weak * (size / 512) ** 1.5  # as the noise in a back-projection scales
+            yield f"{name}, {strength}", scan, (side, side), float(f"{tv:.2g}")

@@ -31,14 +31,21 @@ class TimedGap(Gap):
         return self._timed(super().measure, solver)
 
 
+class NoGap(Gap):
+    """Stands in for the gap that `reconstruct` would add, so that a race times solving alone."""
+
+    def measure(self, solver):
+        return {}
+
+    def satisfied(self, readings):
+        return None
+
+
 def approach(solve, reference, epochs, seconds=math.inf, **options):
     """Rows of (epoch, seconds, distance), until the target is met or a limit is."""
-    monitors = [Distance(reference, TARGET), Gap(0, every=10**6)]
-    monitors[1].measure = lambda solver: {}  # no gap is needed here
-    monitors[1].satisfied = lambda readings: None
     history = solve(
         epochs=epochs,
-        monitors=monitors,
+        monitors=[Distance(reference, TARGET), NoGap()],
         callback=lambda s: bool(s.history["seconds"][-1] > seconds),
         **options,
     ).history
@@ -61,7 +68,8 @@ def best_on_grid(solve, reference, rule, balances, epochs, **options):
 
 def against(rows, seconds):
     bound = "> " if rows[-1, 2] > TARGET else ""
-    return f"{bound}{rows[-1, 1]:.3g} s ({bound}{rows[-1, 1] / seconds:.0f}×)"
+    ratio = rows[-1, 1] / seconds
+    return f"{bound}{rows[-1, 1]:.3g} s ({bound}{ratio:.{int(ratio < 10)}f}×)"
 
 
 def run(given):
@@ -75,7 +83,7 @@ def run(given):
             tsp.reconstruct, scan, image_shape=shape, tv=tv, device=given.device
         )
         solve(epochs=1, tol=0)
-        best = solve(tol=1e-4, epochs=160, seed=99)
+        best = solve(tol=1e-5, epochs=40 if given.quick else 320, seed=99)
         reference, limit = (
             best.image,
             given.peer_seconds if number == 0 else given.peer_seconds / 25,
@@ -121,9 +129,7 @@ def run(given):
             {
                 "problem": name,
                 "epochs to 1 %": epochs,
-                "best fixed balance": min(fewest, math.inf)
-                if fewest < math.inf
-                else f"> {epochs:g}",
+                "best fixed balance": fewest if fewest < math.inf else f"> {epochs:g}",
                 "excess below 1e-3 at": float(min(good, default=math.inf)),
                 "tol=1e-3 stops at": stopped.epochs,
                 "monitoring": f"{gap.seconds / stopped.seconds:.0%}",
