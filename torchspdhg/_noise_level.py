@@ -34,7 +34,8 @@ def _third_differences(lines: Tensor, weights: Tensor | None) -> Tensor:
     """Their sizes, scaled to the deviation of one value at weight 1."""
     if lines.shape[-1] < 4:
         return lines.new_zeros(len(lines), 1)
-    variance = (
-        20.0 if weights is None else (1 / weights).unfold(-1, 4, 1) @ lines.new_tensor([1, 9, 9, 1])
-    )
-    return (lines.diff(3).abs() / variance**0.5).flatten(1)
+    if weights is None:
+        return (lines.diff(3).abs() / 20**0.5).flatten(1)
+    # A masked ray's weight may be -0.0, whose reciprocal is -inf.
+    variance = (1 / weights.abs()).unfold(-1, 4, 1) @ lines.new_tensor([1, 9, 9, 1])
+    return (lines.diff(3).abs() / variance.sqrt()).flatten(1)

@@ -70,6 +70,42 @@ def test_batch_items_are_solved_as_if_alone_and_inputs_stay_unchanged():
     assert torch.equal(stack, before)
 
 
+@pytest.mark.parametrize("batch", [(1,), (3,), (2, 2)])
+@pytest.mark.parametrize("allow_negative", [False, True])
+def test_each_batch_item_gets_a_true_and_tight_certificate(batch, allow_negative):
+    geometry, count = small_scan()[1], int(np.prod(batch))
+    stack = torch.stack([small_scan(seed=seed)[0] * 10.0**seed for seed in range(count)])
+    stack = stack.reshape(*batch, *geometry.shape)
+    result = tsp.reconstruct(stack, geometry, allow_negative=allow_negative)
+    best = tsp.reconstruct(
+        stack.double(), geometry, allow_negative=allow_negative, tol=1e-5, epochs=3000
+    )
+    assert result.ended == "converged" and result.epochs <= 80
+    assert (1 - best.objective / result.objective <= result.gap).all()
+
+
+def test_masks_of_either_sign_of_zero_give_one_image():
+    sinogram, geometry = small_scan()
+    images = []
+    for zero in (0.0, -0.0):
+        weights = torch.ones_like(sinogram)
+        weights[3, 9:11], weights[3, 11] = zero, 0
+        images.append(tsp.reconstruct(sinogram, geometry, weights=weights).image)
+    assert torch.equal(*images)
+
+
+def test_a_few_outliers_do_not_flatten_the_image():
+    geometry = tsp.ParallelBeam(turn(90), 128)
+    clean = gaussian_noise(shepp_logan(128).project(geometry), 0.02)
+    spiked = clean.clone()
+    spiked[::9, 50] *= 30
+    usual, raised = (
+        tsp.reconstruct(sinogram, geometry, epochs=0, tol=0).settings["tv"]
+        for sinogram in (clean, spiked)
+    )
+    assert usual <= raised < 2 * usual
+
+
 def test_the_reported_weight_repeats_the_run():
     scan = tsp.Scan(*small_scan())
     first = tsp.reconstruct(scan)

@@ -124,7 +124,8 @@ class Polish:
         if self.rounds >= self._refunding:
             return z.neg_().clamp_(min=0).mul_(self._overstep)
         spare = self._x - self._lower
-        spare.div_(spread(terms.max(spare), z)).nan_to_num_(0).mul_(self._norm.weight)
+        spare.div_(spread(terms.max(spare), z)).nan_to_num_(0)
+        spare.mul_(spread(per_item(terms.problem, self._norm.weight).view_as(self._aim), z))
         torch.minimum(spare, z, out=spare).clamp_(min=0)
         left = _SPENDABLE * self._aim - self._spent()
         violation = z.neg_().clamp_(min=0)
