@@ -16,6 +16,7 @@ from torchspdhg.report import new_figure, save_figure
 from torchspdhg.report._style import show
 
 data, output = (Path(name).absolute() for name in sys.argv[1:])
+output.mkdir(parents=True, exist_ok=True)
 page = (Path(__file__).parent.parent / "docs/real-scans.md").read_text(encoding="utf-8")
 commands = re.findall(r"^torchspdhg (reconstruct .*)", page.replace("\\\n", " "), re.M)
 figure, panels = new_figure(2, 4, 2.9, 3.0)
