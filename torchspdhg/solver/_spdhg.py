@@ -193,16 +193,19 @@ class SPDHG:
             ended = "epochs" if self.epoch >= epochs else None
             due = [monitor for monitor in self._monitors if ended or monitor.due(self)]
             self._last_check = bool(ended)
-            if ended or due or self.epoch % _GUARD_EVERY == 0:
+            if guarded := ended or due or self.epoch % _GUARD_EVERY == 0:
                 if not self._finite():
                     return self._give_up(*good, began)
-                good = self.epoch, good[1].copy_(self.x.detach())
+                del good  # until after the monitors, which set the peak memory
             self._seconds += time.perf_counter() - tick
             readings = self._check(due) if due or ended else {}
+            if guarded:
+                good = self.epoch, self.x.detach().clone()
             verdicts = [monitor.satisfied(readings) for monitor in due]
             ended = "converged" if any(verdicts) else ended
             if callback is not None and callback(self) in (True,) and ended is None:
                 ended = "callback"
+        del good
         # A last look at an interrupted run must not change how it would have gone on.
         late = [monitor for monitor in self._monitors if monitor not in due]
         kept, records = (
@@ -213,12 +216,7 @@ class SPDHG:
         if ended == "epochs" and False in verdicts:
             gap = f", with a gap of {float(readings['gap'].max()):.2g}" if "gap" in readings else ""
             warn(f"stopped at the limit of {epochs} epochs before reaching the tolerance{gap}")
-        result = self._result(
-            self.x.clone() if self.x.requires_grad else good[1].copy_(self.x),
-            readings,
-            ended,
-            began,
-        )
+        result = self._result(self.x.clone(), readings, ended, began)
         self._records = records
         for monitor, memory in zip(late, kept, strict=True):
             monitor.memory = memory
