@@ -1,4 +1,4 @@
-"""Vector loads, stores, permutes and gathers on flat arrays. They honour `NUMBA_BOUNDSCHECK`."""
+"""Vector loads, stores and permutes on flat arrays. They honour `NUMBA_BOUNDSCHECK`."""
 
 from typing import Any
 
@@ -9,7 +9,6 @@ from numba.core import cgutils
 from torchspdhg.kernels.cpu._vector import (
     INT32,
     Vector,
-    broadcast,
     call,
     constant,
     lanes_between,
@@ -18,11 +17,11 @@ from torchspdhg.kernels.cpu._vector import (
     typed,
 )
 
-_INT64 = ir.IntType(64)
-_OFFSET = types.int64
+INT64 = ir.IntType(64)
+OFFSET = types.int64
 
 
-class _Access:
+class Access:
     """Emits the memory operations on one array."""
 
     def __init__(self, context: Any, builder: Any, kind: Any, value: Any) -> None:
@@ -34,9 +33,9 @@ class _Access:
     def check(self, offset: Any, count: Any) -> None:
         if self.context.enable_boundscheck:
             builder = self.builder
-            below = builder.icmp_signed("<", offset, _INT64(0))
+            below = builder.icmp_signed("<", offset, INT64(0))
             above = builder.icmp_signed(">", builder.add(offset, count), self.array.nitems)
-            touched = builder.icmp_signed(">", count, _INT64(0))
+            touched = builder.icmp_signed(">", count, INT64(0))
             with cgutils.if_unlikely(builder, builder.and_(touched, builder.or_(below, above))):
                 message = ("vector access is out of bounds",)
                 self.context.call_conv.return_user_exc(builder, IndexError, message)
@@ -45,18 +44,18 @@ class _Access:
         return self.builder.bitcast(self.builder.gep(self.array.data, [offset]), kind.as_pointer())
 
     def read(self, offset: Any, lanes: int) -> Any:
-        self.check(offset, _INT64(lanes))
+        self.check(offset, INT64(lanes))
         pointer = self.pointer(offset, ir.VectorType(self.element, lanes))
         return self.builder.load(pointer, align=self.align)
 
     def write(self, offset: Any, value: Any) -> None:
-        self.check(offset, _INT64(value.type.count))
+        self.check(offset, INT64(value.type.count))
         self.builder.store(value, self.pointer(offset, value.type), align=self.align)
 
     def read_some(self, offset: Any, count: Any, lanes: int) -> Any:
         builder, kind = self.builder, ir.VectorType(self.element, lanes)
         slot = cgutils.alloca_once(builder, kind)
-        with builder.if_else(builder.icmp_signed(">=", count, _INT64(lanes)), True) as (full, part):
+        with builder.if_else(builder.icmp_signed(">=", count, INT64(lanes)), True) as (full, part):
             with full:
                 builder.store(self.read(offset, lanes), slot)
             with part:
@@ -65,7 +64,7 @@ class _Access:
         return builder.load(slot)
 
     def write_some(self, offset: Any, count: Any, value: Any) -> None:
-        builder, lanes = self.builder, _INT64(value.type.count)
+        builder, lanes = self.builder, INT64(value.type.count)
         with builder.if_else(builder.icmp_signed(">=", count, lanes), True) as (full, part):
             with full:
                 self.write(offset, value)
@@ -75,23 +74,25 @@ class _Access:
 
     def _masked(self, verb: str, offset: Any, count: Any, kind: Any) -> tuple[str, list[Any]]:
         self.check(offset, count)
-        mask = lanes_between(self.builder, _INT64(0), count, kind.count)
+        mask = lanes_between(self.builder, INT64(0), count, kind.count)
         arguments = [self.pointer(offset, kind), INT32(self.align), mask]
         return f"llvm.masked.{verb}.{suffix(kind)}.p0", arguments
 
     def slice_offsets(self, offset: Any, stride: Any, slices: int) -> list[Any]:
         builder = self.builder
-        return [builder.add(offset, builder.mul(stride, _INT64(k))) for k in range(slices)]
+        return [builder.add(offset, builder.mul(stride, INT64(k))) for k in range(slices)]
 
 
-def _join(builder: Any, parts: list[Any]) -> Any:
+def join(builder: Any, parts: list[Any]) -> Any:
+    """Vectors of one width, laid end to end."""
     while len(parts) > 1:
         order = range(2 * parts[0].type.count)
         parts = [shuffle(builder, parts[k], parts[k + 1], order) for k in range(0, len(parts), 2)]
     return parts[0]
 
 
-def _interleaving(lanes: int, start: int = 0) -> list[int]:
+def interleaving(lanes: int, start: int = 0) -> list[int]:
+    """The order that takes lanes from two vectors in turn, from lane `start` on."""
     return [start + lane // 2 + lanes * (lane % 2) for lane in range(lanes)]
 
 
@@ -101,11 +102,11 @@ def load(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
     result = Vector(array.dtype, constant(lanes))
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return _Access(context, builder, array, values[0]).read_some(
+        return Access(context, builder, array, values[0]).read_some(
             values[1], values[2], result.lanes
         )
 
-    return result(array, _OFFSET, _OFFSET, lanes), emit
+    return result(array, OFFSET, OFFSET, lanes), emit
 
 
 @typed
@@ -113,9 +114,9 @@ def store(_: Any, array: Any, offset: Any, count: Any, vector: Any) -> Any:
     """Write up to `count` lanes from `offset` on."""
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        _Access(context, builder, array, values[0]).write_some(*values[1:])
+        Access(context, builder, array, values[0]).write_some(*values[1:])
 
-    return types.void(array, _OFFSET, _OFFSET, vector), emit
+    return types.void(array, OFFSET, OFFSET, vector), emit
 
 
 @typed
@@ -126,13 +127,13 @@ def add_to_slices(
     lanes = vector.lanes // constant(slices)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        access, count, wide = _Access(context, builder, array, values[0]), values[3], values[4]
+        access, count, wide = Access(context, builder, array, values[0]), values[3], values[4]
         for k, offset in enumerate(access.slice_offsets(values[1], values[2], constant(slices))):
             part = shuffle(builder, wide, wide, range(k * lanes, (k + 1) * lanes))
             summed = builder.fadd(access.read_some(offset, count, lanes), part)
             access.write_some(offset, count, summed)
 
-    return types.void(array, _OFFSET, _OFFSET, _OFFSET, vector, slices), emit
+    return types.void(array, OFFSET, OFFSET, OFFSET, vector, slices), emit
 
 
 def _permute(builder: Any, tables: list[Any], index: Any) -> Any:
@@ -155,14 +156,14 @@ def look_up(
     lanes = index.lanes
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        access, parts = _Access(context, builder, array, values[0]), []
+        access, parts = Access(context, builder, array, values[0]), []
         for offset in access.slice_offsets(values[1], values[2], constant(slices)):
-            starts = access.slice_offsets(offset, _INT64(lanes), constant(registers))
+            starts = access.slice_offsets(offset, INT64(lanes), constant(registers))
             parts.append(_permute(builder, [access.read(at, lanes) for at in starts], values[3]))
-        return _join(builder, parts)
+        return join(builder, parts)
 
     result = Vector(array.dtype, lanes * constant(slices))
-    return result(array, _OFFSET, _OFFSET, index, registers, slices), emit
+    return result(array, OFFSET, OFFSET, index, registers, slices), emit
 
 
 @typed
@@ -173,87 +174,16 @@ def transpose_tile(
     side = constant(lanes)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        reader = _Access(context, builder, source, values[0])
-        writer = _Access(context, builder, target, values[3])
+        reader = Access(context, builder, source, values[0])
+        writer = Access(context, builder, target, values[3])
         rows = [reader.read(at, side) for at in reader.slice_offsets(values[1], values[2], side)]
         for _ in range(side.bit_length() - 1):
             rows = [
-                shuffle(builder, rows[k], rows[k + side // 2], _interleaving(side, half))
+                shuffle(builder, rows[k], rows[k + side // 2], interleaving(side, half))
                 for k in range(side // 2)
                 for half in (0, side // 2)
             ]
         for at, row in zip(writer.slice_offsets(values[4], values[5], side), rows, strict=True):
             writer.write(at, row)
 
-    return types.void(source, _OFFSET, _OFFSET, target, _OFFSET, _OFFSET, lanes), emit
-
-
-class _Pairs(_Access):
-    """Gathers and scatters of neighbouring values. Two float32 travel as one 64-bit word."""
-
-    def aim(self, offset: Any, index: Any, first: Any, last: Any) -> None:
-        builder, lanes = self.builder, index.type.count
-        self.lanes, self.mask = lanes, lanes_between(builder, first, last, lanes)
-        if self.context.enable_boundscheck:
-            for lane in map(INT32, range(lanes)):
-                at = builder.add(offset, builder.sext(builder.extract_element(index, lane), _INT64))
-                active = builder.extract_element(self.mask, lane)
-                self.check(at, builder.select(active, _INT64(2), _INT64(0)))
-        self.words = ir.VectorType(_INT64, lanes)
-        steps = builder.mul(builder.sext(index, self.words), self.words([self.align] * lanes))
-        self.addresses = []
-        for start in self.slice_offsets(offset, _INT64(1), self.align // 4):
-            base = builder.ptrtoint(builder.gep(self.array.data, [start]), _INT64)
-            address = builder.add(broadcast(builder, base, lanes), steps)
-            pointers = ir.VectorType(_INT64.as_pointer(), lanes)
-            self.addresses.append(builder.inttoptr(address, pointers))
-
-    def gather(self) -> list[Any]:
-        name, words = f"llvm.masked.gather.v{self.lanes}i64.v{self.lanes}p0", self.words
-        kind = ir.VectorType(self.element, self.lanes * 8 // self.align)
-        found = (
-            call(self.builder, name, words, address, INT32(4), self.mask, words(None))
-            for address in self.addresses
-        )
-        return [self.builder.bitcast(word, kind) for word in found]
-
-    def scatter(self, parts: list[Any]) -> None:
-        name = f"llvm.masked.scatter.v{self.lanes}i64.v{self.lanes}p0"
-        for address, part in zip(self.addresses, parts, strict=True):
-            words = self.builder.bitcast(part, self.words)
-            call(self.builder, name, ir.VoidType(), words, address, INT32(4), self.mask)
-
-
-@typed
-def gather_pairs(_: Any, array: Any, offset: Any, index: Any, first: Any, last: Any) -> Any:
-    """`array[offset + index]` and the values after them, in lanes `first` up to `last`."""
-    result = types.UniTuple(Vector(array.dtype, index.lanes), 2)
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        pairs = _Pairs(context, builder, array, values[0])
-        pairs.aim(*values[1:])
-        parts = pairs.gather()
-        if len(parts) == 1:
-            orders = (range(parity, 2 * index.lanes, 2) for parity in (0, 1))
-            parts = [shuffle(builder, parts[0], parts[0], order) for order in orders]
-        return context.make_tuple(builder, result, parts)
-
-    return result(array, _OFFSET, index, _OFFSET, _OFFSET), emit
-
-
-@typed
-def add_to_pairs(
-    _: Any, array: Any, offset: Any, index: Any, first: Any, last: Any, low: Any, high: Any
-) -> Any:
-    """The transpose of `gather_pairs`. No two lanes may touch the same value."""
-
-    def emit(context: Any, builder: Any, _: Any, values: Any) -> None:
-        pairs, added = _Pairs(context, builder, array, values[0]), list(values[5:])
-        pairs.aim(*values[1:5])
-        parts, lanes = pairs.gather(), index.lanes
-        if len(parts) == 1:
-            order = _interleaving(lanes) + _interleaving(lanes, lanes // 2)
-            added = [shuffle(builder, added[0], added[1], order)]
-        pairs.scatter([builder.fadd(*sides) for sides in zip(parts, added, strict=True)])
-
-    return types.void(array, _OFFSET, index, _OFFSET, _OFFSET, low, high), emit
+    return types.void(source, OFFSET, OFFSET, target, OFFSET, OFFSET, lanes), emit

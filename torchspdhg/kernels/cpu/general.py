@@ -14,7 +14,7 @@ from torch import Tensor
 from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import TIE, Rays
 from torchspdhg.kernels.cpu._compile import inline, kernel
-from torchspdhg.kernels.cpu._memory import add_to_pairs, gather_pairs
+from torchspdhg.kernels.cpu._gather import add_to_pairs, gather_pairs
 from torchspdhg.kernels.cpu._pool import share_out
 from torchspdhg.kernels.cpu._vector import as_floats, counting, filled, total, truncate
 
