@@ -10,7 +10,7 @@ from tests.helpers import dense, every_geometry, random, relative, turn, tv_prob
 from torchspdhg import functionals as fn
 from torchspdhg.operators import FunctionOperator, Matrix, Radon
 from torchspdhg.operators._lanczos import largest_eigenvalue, seeded_normal
-from torchspdhg.solver._ramp import Ramp
+from torchspdhg.solver._ramp import ramps_of
 
 PROBLEM = tv_problem(8, 7, 3, dtype=torch.float64)
 SAMPLINGS = [
@@ -94,7 +94,7 @@ def test_the_quick_filtered_norm_is_not_too_low(name, views, voxel):
         (10, 96, 96)[-2:] if geometry.ndim == 2 else (10, 32, 32),
         voxel,
     )
-    ramp = Ramp.of(tsp.Block(fn.LeastSquares(torch.zeros(A.range_shape)), A), torch.empty(0))
+    (ramp,) = ramps_of([tsp.Block(fn.LeastSquares(torch.zeros(A.range_shape)), A)], torch.empty(0))
     start = seeded_normal((1, *A.range_shape), torch.empty(0), 5)
     exact = (
         largest_eigenvalue(lambda y: ramp.power(A(A.T(ramp.power(y, 0.5))), 0.5), start, 1e-3, 150)
@@ -106,7 +106,7 @@ def test_the_quick_filtered_norm_is_not_too_low(name, views, voxel):
 def test_the_ramp_step_is_the_exact_weighted_prox():
     A = Radon(tsp.ParallelBeam(turn(5), 12))
     b, weights, y, projection = random(4, 5, 12)
-    ramp = Ramp.of(tsp.Block(fn.LeastSquares(b, weights), A), b)
+    (ramp,) = ramps_of([tsp.Block(fn.LeastSquares(b, weights), A)], b)
     metric = scipy.linalg.block_diag(
         *[np.linalg.inv(0.7 * ramp.power(torch.eye(12).double(), 1).numpy())] * 5
     )

@@ -11,7 +11,7 @@ from torchspdhg.operators import LinearOperator
 from torchspdhg.solver import Block
 
 _SMALL = 2**16  # entries: a group this small adds nothing to the peak memory
-_IMAGE_SHARE = 0.25
+_IMAGE_SHARE = 0.125
 
 
 @dataclass(frozen=True)

@@ -77,6 +77,7 @@ class Polish:
         self._absorb_in_tv(_FIRST_SWEEPS)
         while self.rounds < _ROUNDS and not self._finished(enough, thrifty):
             self._absorb_in_data()
+            self._terms.adjoint(self._duals, self._z)  # here, once the step's arrays are freed
             self._absorb_in_tv(_SWEEPS)
             self.rounds += 1
         return self._repair.lower_bound(self._duals, self._terms.adjoint(self._duals, self._z))
@@ -136,7 +137,7 @@ class Polish:
         return violation.addcmul_(spread(share, z), spare, value=-1).mul_(_OVERSTEP)
 
     def _absorb_in_data(self) -> None:
-        """One filtered, exactly scaled gradient step towards the wanted `z`. It costs an epoch."""
+        """One filtered, exactly scaled gradient step towards the wanted `z`, which it overwrites."""
         terms, wanted = self._terms, self._wanted_change()
         peak = terms.max(wanted.abs())
         wanted.div_(spread(peak, wanted)).nan_to_num_(0)  # so that its squares stay in range
@@ -151,7 +152,6 @@ class Polish:
         for number, block in enumerate(terms.data):
             y = self._duals[number]
             self._duals[number] = block.f.nearest_dual(y.addcmul_(spread(step, y), changes.pop(0)))
-        terms.adjoint(self._duals, self._z)
 
     def _sharpened(self, A: LinearOperator, projection: Tensor) -> Tensor:
         """The ramp filter of all the subsets together."""

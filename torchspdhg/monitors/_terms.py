@@ -81,7 +81,7 @@ class Terms:
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The inner product for each batch item."""
-        bands = zip(left.chunk(4, -1), right.chunk(4, -1), strict=True)  # keeps the products small
+        bands = zip(left.chunk(8, -1), right.chunk(8, -1), strict=True)  # keeps the products small
         return torch.stack([self.sum(a * b) for a, b in bands]).sum(0)
 
     def conjugates(self, duals: Sequence[Tensor]) -> Tensor:

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchspdhg.errors import InputError
 from torchspdhg.solver._problem import Problem, without_zeros
-from torchspdhg.solver._ramp import Ramp
+from torchspdhg.solver._ramp import Ramp, ramps_of
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._strong_convexity import GAMMA
 
@@ -24,7 +24,7 @@ def _allowances(schedule: Schedule) -> np.ndarray:
 def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
     """The largest steps at which a typical data block has `σ = 1`."""
     like = problem._like
-    ramps = [Ramp.of(block, like) if filtered else None for block in problem.blocks]
+    ramps = ramps_of(problem.blocks, like) if filtered else [None] * len(problem.blocks)
     pairs = zip(problem.blocks, ramps, strict=True)
     norms = np.concatenate(
         [block._norms(like) if ramp is None else [ramp.norm()] for block, ramp in pairs]

@@ -5,7 +5,9 @@ identity plus a term of low rank, Woodbury's identity gives the exact proximal m
 squares in this metric.
 """
 
+import functools
 import math
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
@@ -24,24 +26,19 @@ _MARGIN = 1.15  # on the squared norm, beyond Lanczos' own residual
 class Ramp:
     """The filter `M` of one block."""
 
-    def __init__(self, block: Block, gains: np.ndarray, like: Tensor) -> None:
+    def __init__(
+        self, block: Block, gains: np.ndarray, modes: Callable[[int, int], Tensor]
+    ) -> None:
+        """`modes(count, bins)` gives the first cosine modes, one in each row."""
         assert isinstance(block.f, LeastSquares)
         self.fit, self.A, bins = block.f, block.A, block.A.range_shape[-1]
         # Weights need a rank × rank matrix per detector line: keep that within one sinogram.
         rank = min(max(8, math.isqrt(bins)), _MOST_MODES) if self.fit.weights.ndim else _MOST_MODES
         if len(gains) > rank:
             gains = gains[:rank] / gains[rank]
-        modes = np.cos(math.pi / bins * np.outer(np.arange(len(gains)), np.arange(bins) + 0.5))
-        modes /= np.linalg.norm(modes, axis=1, keepdims=True)
-        self.basis, self.gains = (upload(part, like.device, like.dtype) for part in (modes, gains))
+        self.basis = modes(len(gains), bins)
+        self.gains = upload(gains, self.basis.device, self.basis.dtype)
         self._cached: tuple[Tensor, Tensor] | None = None
-
-    @classmethod
-    def of(cls, block: Block, like: Tensor) -> "Ramp | None":
-        """The block's filter, if its operator asks for one and its function allows it."""
-        usable = type(block.f) is LeastSquares and block._norm is None
-        gains = block.A._low_frequency_gains() if usable else None
-        return None if gains is None or not len(gains) else cls(block, gains, like)
 
     def power(self, y: Tensor, exponent: float) -> Tensor:
         """`M` to some power, applied to `y`."""
@@ -86,3 +83,19 @@ class Ramp:
         plain = sigma * scale * (projection - self.fit.data) - (1 - scale) * y
         modes = ((plain @ self.basis.T).unsqueeze(-2) @ self.coupling(sigma)).squeeze(-2)
         return plain - scale * (modes @ self.basis)
+
+
+def ramps_of(blocks: Sequence[Block], like: Tensor) -> list[Ramp | None]:
+    """Each block's filter, if its operator asks for one and its function allows it."""
+
+    @functools.cache  # a table for each subset would outweigh the sinogram
+    def cosine_modes(count: int, bins: int) -> Tensor:
+        modes = np.cos(math.pi / bins * np.outer(np.arange(count), np.arange(bins) + 0.5))
+        return upload(modes / np.linalg.norm(modes, axis=1, keepdims=True), like.device, like.dtype)
+
+    def ramp_of(block: Block) -> Ramp | None:
+        usable = type(block.f) is LeastSquares and block._norm is None
+        gains = block.A._low_frequency_gains() if usable else None
+        return None if gains is None or not len(gains) else Ramp(block, gains, cosine_modes)
+
+    return [ramp_of(block) for block in blocks]
