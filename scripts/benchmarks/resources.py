@@ -81,8 +81,9 @@ def run(given):
             }
         )
     first_call = (
-        "import torch, torchspdhg as t\n"
-        "t.reconstruct(torch.ones(4, 8), t.ParallelBeam([0, 1, 2, 3], 8), epochs=1, tol=0)"
+        "import time, torch; began = time.perf_counter(); import torchspdhg as t\n"
+        "t.reconstruct(torch.ones(4, 8), t.ParallelBeam([0, 1, 2, 3], 8), epochs=1, tol=0)\n"
+        "print(time.perf_counter() - began)"
     )
     starts = {
         "torchspdhg --help": ("-m", "torchspdhg", "--help"),
@@ -94,6 +95,9 @@ def run(given):
         {"start-up": name, "seconds": best_seconds(lambda a=a: python(*a), 1 if given.quick else 3)}
         for name, a in list(starts.items())[: 1 if given.quick else None]
     ]
+    if not given.quick:
+        own = min(float(python("-c", first_call)) for _ in range(3))
+        times.append({"start-up": "of which, from torch's import to the result", "seconds": own})
     return {"Memory and growth (32 epochs, 12 subsets)": rows, "Start-up": times}
 
 
