@@ -68,12 +68,11 @@ class LinearOperator(ABC):
 
     def _estimate_norm(self, like: Tensor) -> float:
         # AᵀA and AAᵀ share their eigenvalues, and the smaller one has the cheaper vectors.
-        shape, first, second = (1, *self.domain_shape), self.forward, self.transpose
-        if math.prod(self.range_shape) < math.prod(shape):
-            shape, first, second = (1, *self.range_shape), second, first
+        A = self.T if math.prod(self.range_shape) < math.prod(self.domain_shape) else self
+        shape = (1, *A.domain_shape)
         # A non-negative matrix has a non-negative top vector, which ones cannot miss.
         start = like.new_ones(shape) if self.non_negative else seeded_normal(shape, like)
-        value = largest_eigenvalue(lambda v: second(first(v)), start, 2e-3, 200)
+        value = largest_eigenvalue(lambda x: A.transpose(A.forward(x)), start, 2e-3, 200)
         return 1.003 * math.sqrt(value)
 
     def restrict(self, indices: Any) -> "LinearOperator":

@@ -24,7 +24,8 @@ def _allowances(schedule: Schedule) -> np.ndarray:
 def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
     """The largest steps at which a typical data block has `σ = 1`."""
     like = problem._like
-    ramps = ramps_of(problem.blocks, like) if filtered else [None] * len(problem.blocks)
+    unfiltered: list[Ramp | None] = [None] * len(problem.blocks)
+    ramps = ramps_of(problem.blocks, like) if filtered else unfiltered
     pairs = zip(problem.blocks, ramps, strict=True)
     norms = np.concatenate(
         [block._norms(like) if ramp is None else [ramp.norm()] for block, ramp in pairs]
