@@ -11,7 +11,7 @@ demo: .venv/installed
 	$(BIN)/torchspdhg demo -o out/demo.tif --plot out/demo.png --overwrite
 
 test: .venv/developing
-	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile
+	$(BIN)/pytest -q -n auto --maxprocesses 8 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/developing
 	$(BIN)/ruff check .
