@@ -80,6 +80,7 @@ class _Pairs(Access):
 
     def _pointers(self, start: Any) -> Iterator[Any]:
         builder, word = self.builder, ir.VectorType(self.element, 8 // self.align)
+        # One base for all lanes: `pointer` for each compiles to a longer cone-beam kernel.
         base = builder.gep(self.array.data, [start])
         for lane in range(self.words.count):
             step = builder.sext(builder.extract_element(self.index, INT32(lane)), INT64)
