@@ -7,11 +7,11 @@ import sys
 from pathlib import Path
 
 import torchspdhg as tsp
-from torchspdhg._options import LOADING
-from torchspdhg._thumbnail import grey_range, middle_slice
+from torchspdhg.arrays.thumbnail import grey_range, middle_slice
 from torchspdhg.cli import main
 from torchspdhg.cli._main import _joined
 from torchspdhg.cli._parser import build_parser, take
+from torchspdhg.options import LOADING
 from torchspdhg.report import new_figure, save_figure
 from torchspdhg.report._style import show
 

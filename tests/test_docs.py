@@ -7,10 +7,10 @@ import shlex
 import pytest
 
 from tests.helpers import ROOT, write_exchange
-from torchspdhg import _options
 from torchspdhg.batch._jobs import read_job_file
 from torchspdhg.cli._main import _joined
 from torchspdhg.cli._parser import build_parser
+from torchspdhg.options import LOADING
 
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
@@ -39,7 +39,7 @@ def test_a_page(page, tmp_path, monkeypatch):
 
 def test_every_reading_option_is_in_the_manual():
     text = (ROOT / "docs/files.md").read_text(encoding="utf-8")
-    assert [name for name in _options.LOADING if f"`--{name.replace('_', '-')}" not in text] == []
+    assert [name for name in LOADING if f"`--{name.replace('_', '-')}" not in text] == []
 
 
 def test_the_api_reference_is_current():

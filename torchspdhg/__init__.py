@@ -3,7 +3,7 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from torchspdhg._version import VERSION as __version__
+from torchspdhg.base.version import VERSION as __version__
 from torchspdhg.errors import InputError, TorchspdhgError, TorchspdhgWarning
 
 if TYPE_CHECKING:

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import positive
-from torchspdhg._devices import place
-from torchspdhg._noise_level import noise_level, sample_lines
-from torchspdhg._tensors import as_tensor, require_finite
+from torchspdhg.arrays.devices import place
+from torchspdhg.arrays.noise import noise_level, sample_lines
+from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.base.checks import positive
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import Box, LeastSquares, TotalVariation
 from torchspdhg.functionals._base import non_negative_parameter

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchspdhg._checks import non_negative, positive
-from torchspdhg._tensors import as_tensor
+from torchspdhg.arrays.tensors import as_tensor
+from torchspdhg.base.checks import non_negative, positive
 from torchspdhg.functionals import L1, L2, Box, Equality, Functional, Hinge, LeastSquares
 from torchspdhg.operators import Matrix
 from torchspdhg.solver import Block, Problem

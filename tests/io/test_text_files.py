@@ -8,11 +8,12 @@ from hypothesis import strategies as st
 import torchspdhg as tsp
 from tests.helpers import write_exchange
 from tests.io.test_readers import XTEKCT
-from torchspdhg import _files, _options
+from torchspdhg.base import files as _files
 from torchspdhg.batch._jobs import read_job_file
 from torchspdhg.cli import _parser
 from torchspdhg.io._angles import parse_list, resolve_angles
 from torchspdhg.io.readers.nikon import parse_settings
+from torchspdhg.options import LOADING, SOLVING
 
 ANGLES = [-60.5, -30.25, 0, 12.5, 45, 170.75]
 LINES = [f"{angle:g}" for angle in ANGLES]
@@ -204,8 +205,8 @@ def test_fuzzed_job_files(content, tmp_path):
 @given(NOISE, st.sampled_from(["", "auto:", "joint:", "paper:"]))
 def test_fuzzed_option_strings(text, prefix):
     tables = (
-        _options.LOADING,
-        _options.SOLVING,
+        LOADING,
+        SOLVING,
         _parser.SWEEPING,
         _parser.BATCHING,
         _parser.DEBLURRING,

@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchspdhg as tsp
 from tests.helpers import every_geometry, python, random, relative, small_scan, turn
-from torchspdhg import _devices
+from torchspdhg.arrays import devices as _devices
 from torchspdhg.functionals import HuberTV, LeastSquares, NonNegative, TotalVariation
 from torchspdhg.kernels import gpu
 from torchspdhg.operators import Radon, dot_test

@@ -9,7 +9,7 @@ import torchspdhg as tsp
 from tests.helpers import dense, every_geometry, random, relative, turn, tv_problem
 from torchspdhg import functionals as fn
 from torchspdhg.operators import FunctionOperator, Matrix, Radon
-from torchspdhg.operators._lanczos import largest_eigenvalue, seeded_normal
+from torchspdhg.operators.norms import largest_eigenvalue, seeded_normal
 from torchspdhg.solver._ramp import ramps_of
 
 PROBLEM = tv_problem(8, 7, 3, dtype=torch.float64)

@@ -11,7 +11,7 @@ import torch
 from dask.system import CPU_COUNT
 from distributed import Client, Nanny, Scheduler, SpecCluster
 
-from torchspdhg._devices import choose_device, free_memory
+from torchspdhg.arrays.devices import choose_device, free_memory
 from torchspdhg.errors import InputError
 
 _LOOPBACK = {

@@ -9,15 +9,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from torchspdhg import _options
-from torchspdhg._files import as_path
+from torchspdhg.base.files import as_path
 from torchspdhg.batch._records import FOLDER, read_record
 from torchspdhg.errors import InputError
 from torchspdhg.io._angles import is_range
 from torchspdhg.io._toml import options_of, read_toml, with_config
 from torchspdhg.io.readers import reading, tiff
+from torchspdhg.options import LOADING, SOLVING, parsers
 
-OPTIONS = _options.LOADING | _options.SOLVING
+OPTIONS = LOADING | SOLVING
 _TIFFS = (".tif", ".tiff")
 _SUFFIXES = (
     ".h5",
@@ -63,7 +63,7 @@ def read_job_file(path: Path, flags: Mapping[str, Any]) -> list[Found]:
         )
     found = []
     for scan in scans:
-        where = as_path(_options.text(f"input of each scan in {path}", scan.pop("input", None)))
+        where = as_path(parsers.text(f"input of each scan in {path}", scan.pop("input", None)))
         options = options_of(shared, path, OPTIONS) | dict(flags) | options_of(scan, path, OPTIONS)
         found += [(match, options) for match in _matches(where, path.parent)]
     return found

@@ -6,17 +6,17 @@ import math
 import os
 from typing import Any
 
-from torchspdhg import _options
-from torchspdhg._devices import choose_device, free_memory
-from torchspdhg._files import check_output, remove, size_text
+from torchspdhg.arrays.devices import choose_device, free_memory
+from torchspdhg.base.files import check_output, remove, size_text
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._records import read_record, size_on_disk, write_record
 from torchspdhg.ct import _defaults
 from torchspdhg.ct._setup import Model
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._rotating import RotatingPanel
+from torchspdhg.geometry.rotating import RotatingPanel
 from torchspdhg.io._load import OpenScan
 from torchspdhg.io._save import plain
+from torchspdhg.options import LOADING
 
 OVERLAP = 8  # slices on each side of a slab under 3D TV
 _SAMPLED_ROWS = 8
@@ -27,7 +27,7 @@ def open_scan(job: Job, **settled: Any) -> OpenScan:
     """The job's input, with its loading options."""
     return OpenScan(
         job.input,
-        {name: value for name, value in job.options.items() if name in _options.LOADING} | settled,
+        {name: value for name, value in job.options.items() if name in LOADING} | settled,
     )
 
 

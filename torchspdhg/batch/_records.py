@@ -4,7 +4,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from torchspdhg._files import atomic
+from torchspdhg.base.files import atomic
 from torchspdhg.errors import InputError
 
 FOLDER = ".torchspdhg"

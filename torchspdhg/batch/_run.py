@@ -8,10 +8,9 @@ from typing import Any
 from distributed import Client, KilledWorker, as_completed
 from tqdm import tqdm
 
-from torchspdhg import _options
-from torchspdhg._checks import named, whole
-from torchspdhg._files import as_path, check_output
-from torchspdhg._text import write_csv
+from torchspdhg.base.checks import named, whole
+from torchspdhg.base.files import as_path, check_output
+from torchspdhg.base.text import write_csv
 from torchspdhg.batch import _cluster
 from torchspdhg.batch._jobs import Job, find_jobs
 from torchspdhg.batch._plan import plan_scan
@@ -19,6 +18,7 @@ from torchspdhg.batch._records import FOLDER
 from torchspdhg.batch._tasks import assemble, solve_slab
 from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.io._writers import WRITERS
+from torchspdhg.options import parsers
 from torchspdhg.report import contact_sheet, save_figure
 
 COLUMNS = (
@@ -66,7 +66,7 @@ def reconstruct_batch(
         as_path(output).absolute(),
         named("format", format, {s[1:]: s for s in WRITERS}),
     )
-    budget = None if memory is None else _options.byte_count("memory", memory)
+    budget = None if memory is None else parsers.byte_count("memory", memory)
     workers, threads = (
         workers if workers is None else whole("workers", workers, most=4096),
         whole("threads", threads),

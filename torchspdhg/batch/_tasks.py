@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchspdhg import _options
-from torchspdhg._files import atomic, remove
-from torchspdhg._tensors import as_array
-from torchspdhg._thumbnail import thumbnail_png
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.arrays.thumbnail import thumbnail_png
+from torchspdhg.base.files import atomic, remove
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._plan import finished, open_scan
 from torchspdhg.batch._records import size_on_disk, write_record
@@ -21,6 +20,7 @@ from torchspdhg.errors import TorchspdhgError, TorchspdhgWarning
 from torchspdhg.io._load import OpenScan
 from torchspdhg.io._save import suffix_of, write_volume
 from torchspdhg.io._writers import Volume
+from torchspdhg.options import SOLVING
 
 Piece = dict[str, np.ndarray]
 
@@ -60,7 +60,7 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
     low, high = max(first - plan["overlap"], 0), min(last + plan["overlap"], source.slices)
     scan, grid = source.read(low, high), plan["grid"]
     options: dict[str, Any] = {"device": "auto"} | {
-        name: value for name, value in job.options.items() if name in _options.SOLVING
+        name: value for name, value in job.options.items() if name in SOLVING
     }
     options |= {
         "tv": plan["tv"],

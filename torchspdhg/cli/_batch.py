@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from torchspdhg._options import LOADING, SOLVING
 from torchspdhg.batch import reconstruct_batch
 from torchspdhg.cli._messages import report_table, say
 from torchspdhg.cli._parser import BATCHING, take
+from torchspdhg.options import LOADING, SOLVING
 
 
 def run(given: dict[str, Any]) -> int:

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from torchspdhg._files import as_path
+from torchspdhg.base.files import as_path
 from torchspdhg.cli._messages import progress
 from torchspdhg.cli._parser import DEBLURRING, take
 from torchspdhg.cli._reconstruct import conclude

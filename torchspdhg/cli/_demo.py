@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._devices import require_memory
-from torchspdhg._options import SOLVING
+from torchspdhg.arrays.devices import require_memory
 from torchspdhg.cli._parser import PHANTOM, take
 from torchspdhg.cli._reconstruct import solve_and_write
 from torchspdhg.ct import Scan
 from torchspdhg.geometry import ParallelBeam
+from torchspdhg.options import SOLVING
 from torchspdhg.phantoms import gaussian_noise, shepp_logan
 
 

@@ -5,15 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._devices import free_memory
-from torchspdhg._files import as_path, size_text
-from torchspdhg._options import LOADING
+from torchspdhg.arrays.devices import free_memory
+from torchspdhg.base.files import as_path, size_text
 from torchspdhg.cli._messages import report
 from torchspdhg.cli._parser import INSPECTING, take
 from torchspdhg.ct._defaults import grid_for, memory_needed
 from torchspdhg.ct._setup import Model
 from torchspdhg.io._load import OpenScan
 from torchspdhg.io._save import plain
+from torchspdhg.options import LOADING
 from torchspdhg.report import check_figure_path, save_figure, scan_figure
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from torchspdhg._text import printable
+from torchspdhg.base.text import printable
 
 
 def _encodable(text: Any, stream: Any) -> str:

@@ -4,10 +4,10 @@ import argparse
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
-from torchspdhg import _options as parse
-from torchspdhg._options import LOADING, SOLVING, Option
-from torchspdhg._version import VERSION
+from torchspdhg.base.version import VERSION
 from torchspdhg.errors import InputError
+from torchspdhg.options import LOADING, SOLVING, Option
+from torchspdhg.options import parsers as parse
 
 
 def _some(*names: str) -> dict[str, Option]:

@@ -6,9 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchspdhg._devices import choose_device
-from torchspdhg._files import as_path, check_output
-from torchspdhg._options import LOADING, SOLVING
+from torchspdhg.arrays.devices import choose_device
+from torchspdhg.base.files import as_path, check_output
 from torchspdhg.cli._main import INTERRUPTED
 from torchspdhg.cli._messages import progress, report, say
 from torchspdhg.cli._parser import take
@@ -21,6 +20,7 @@ from torchspdhg.io._load import OpenScan
 from torchspdhg.io._save import plain, suffix_of
 from torchspdhg.io._toml import with_config
 from torchspdhg.monitors import Change
+from torchspdhg.options import LOADING, SOLVING
 from torchspdhg.solver import Result
 
 

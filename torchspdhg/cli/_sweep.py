@@ -2,14 +2,14 @@
 
 from typing import Any
 
-from torchspdhg._files import as_path
-from torchspdhg._options import LOADING
+from torchspdhg.base.files import as_path
 from torchspdhg.cli._demo import phantom_scan
 from torchspdhg.cli._messages import report, report_table, say
 from torchspdhg.cli._parser import PHANTOM, SWEEPING, take
 from torchspdhg.errors import InputError
 from torchspdhg.io._load import OpenScan
 from torchspdhg.lab import sweep
+from torchspdhg.options import LOADING
 
 
 def run(given: dict[str, Any]) -> int:

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import scipy
 
-from torchspdhg._checks import warn
-from torchspdhg._tensors import as_array
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.base.checks import warn
 from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
-from torchspdhg.geometry._rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating
 
 _MIDDLE_ROWS = 8
 _MOST_VIEWS = 720

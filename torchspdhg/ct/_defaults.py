@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import shape_of
-from torchspdhg._noise_level import noise_level, roughness, sample_lines
+from torchspdhg.arrays.noise import noise_level, roughness, sample_lines
+from torchspdhg.base.checks import shape_of
 from torchspdhg.ct._scan import Scan
 from torchspdhg.geometry import ConeBeam, Geometry
-from torchspdhg.geometry._rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating
 
 # The weight's constants are fitted to the best PSNR on phantoms from 64² to 256².
 _TV_SCALE = 1.1

@@ -8,13 +8,13 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import named
-from torchspdhg._devices import place
+from torchspdhg.arrays.devices import place
+from torchspdhg.base.checks import named
 from torchspdhg.ct._redundancy import ray_weights
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
-from torchspdhg.geometry._rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.kernels._projector import upload
 from torchspdhg.operators import Radon
 

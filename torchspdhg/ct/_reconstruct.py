@@ -7,8 +7,8 @@ from typing import Any
 
 from torch import Tensor
 
-from torchspdhg._checks import non_negative, warn, whole
-from torchspdhg._files import as_path, check_output
+from torchspdhg.base.checks import non_negative, warn, whole
+from torchspdhg.base.files import as_path, check_output
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.ct._setup import Model
 from torchspdhg.errors import InputError, TorchspdhgError

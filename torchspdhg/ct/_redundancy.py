@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchspdhg.geometry._rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating
 
 
 def _spacing(angles: np.ndarray, period: float) -> np.ndarray:

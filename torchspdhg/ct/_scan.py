@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import as_tensor
-from torchspdhg._thumbnail import thumbnail_png
+from torchspdhg.arrays.tensors import as_tensor
+from torchspdhg.arrays.thumbnail import thumbnail_png
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import non_negative_parameter
 from torchspdhg.geometry import Geometry

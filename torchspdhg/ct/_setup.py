@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import positive
-from torchspdhg._devices import choose_device, place, require_memory
+from torchspdhg.arrays.devices import choose_device, place, require_memory
+from torchspdhg.base.checks import positive
 from torchspdhg.ct import _defaults
 from torchspdhg.ct._fbp import filtered_backprojection, has_fbp
 from torchspdhg.ct._scan import Scan

@@ -7,8 +7,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import positive, whole
-from torchspdhg._tensors import as_array, as_tensor
+from torchspdhg.arrays.tensors import as_array, as_tensor
+from torchspdhg.base.checks import positive, whole
 from torchspdhg.ct._scan import NoUsableRay, Scan
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import quotient

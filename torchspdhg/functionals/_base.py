@@ -9,7 +9,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import as_tensor, holds_values, item_sum, require_finite
+from torchspdhg.arrays.tensors import as_tensor, holds_values, item_sum, require_finite
 from torchspdhg.errors import InputError
 
 Step = Tensor | float

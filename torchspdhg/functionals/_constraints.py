@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import as_tensor, holds_values, widest_float
+from torchspdhg.arrays.tensors import as_tensor, holds_values, widest_float
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import Functional, Step, barrier, parameter
 

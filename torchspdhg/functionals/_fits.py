@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import positive
-from torchspdhg._tensors import as_tensor, holds_values, item_sum, require_finite
+from torchspdhg.arrays.tensors import as_tensor, holds_values, item_sum, require_finite
+from torchspdhg.base.checks import positive
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import (
     Functional,

@@ -5,13 +5,13 @@ from typing import Any
 
 import torch
 
-from torchspdhg._checks import non_negative, positive
-from torchspdhg._tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.base.checks import non_negative, positive
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import Functional, non_negative_parameter, quotient
-from torchspdhg.functionals._norms import FieldNorm
+from torchspdhg.functionals.field_norm import FieldNorm
 from torchspdhg.operators import Gradient, LinearOperator
-from torchspdhg.operators._gradient import DirectionalGradient, FieldStrain, GradientLessField
+from torchspdhg.operators.differences import DirectionalGradient, FieldStrain, GradientLessField
 
 Pairs = list[tuple[Functional, LinearOperator]]
 

@@ -6,11 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import whole
+from torchspdhg.base.checks import whole
 from torchspdhg.errors import InputError
 from torchspdhg.functionals._base import Functional, Step, non_negative_parameter
 from torchspdhg.functionals._constraints import Box, NonNegative
-from torchspdhg.functionals._norms import FieldNorm
+from torchspdhg.functionals.field_norm import FieldNorm
 from torchspdhg.operators import Gradient
 
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._checks import finite
+from torchspdhg.base.checks import finite
 from torchspdhg.geometry._base import Frames
 from torchspdhg.geometry._fan import FanBeam
-from torchspdhg.geometry._rotating import RotatingPanel, checked_distances
+from torchspdhg.geometry.rotating import RotatingPanel, checked_distances
 
 
 @dataclass(frozen=True, eq=False, repr=False)

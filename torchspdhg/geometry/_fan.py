@@ -8,7 +8,7 @@ import numpy as np
 
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import Frames
-from torchspdhg.geometry._rotating import RotatingLine, checked_distances
+from torchspdhg.geometry.rotating import RotatingLine, checked_distances
 
 
 @dataclass(frozen=True, eq=False, repr=False)

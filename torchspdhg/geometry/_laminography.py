@@ -4,10 +4,10 @@ import math
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
-from torchspdhg._checks import finite
+from torchspdhg.base.checks import finite
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import Frames
-from torchspdhg.geometry._rotating import RotatingPanel
+from torchspdhg.geometry.rotating import RotatingPanel
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from torchspdhg.geometry._base import Frames
-from torchspdhg.geometry._rotating import RotatingLine
+from torchspdhg.geometry.rotating import RotatingLine
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchspdhg._checks import MAX_VIEWS, named, shape_of
+from torchspdhg.base.checks import MAX_VIEWS, named, shape_of
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import Frames, Geometry, binned_count, frozen_floats
 

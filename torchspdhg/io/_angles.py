@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._files import as_path, read_text
+from torchspdhg.base.files import as_path, read_text
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import frozen_floats
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._files import as_path
+from torchspdhg.base.files import as_path
 from torchspdhg.errors import InputError
 from torchspdhg.io._guess import air_level, guess_values
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack

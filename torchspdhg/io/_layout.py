@@ -8,7 +8,7 @@ import numpy as np
 
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Laminography, ParallelBeam
-from torchspdhg.geometry._rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.io._angles import in_radians, is_range, resolve_angles
 from torchspdhg.io._guess import guess_axes
 from torchspdhg.io._source import Source, Stack

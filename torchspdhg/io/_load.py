@@ -7,20 +7,20 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchspdhg import _options
-from torchspdhg._checks import warn
-from torchspdhg._files import as_path
+from torchspdhg.base.checks import warn
+from torchspdhg.base.files import as_path
 from torchspdhg.ct import Scan, preprocess
 from torchspdhg.ct._center import estimate_center, middle_rows
 from torchspdhg.ct._scan import NoUsableRay
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam
-from torchspdhg.geometry._rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.io import _layout
 from torchspdhg.io._angles import is_range
 from torchspdhg.io._fields import Fields
 from torchspdhg.io._toml import with_config
 from torchspdhg.io.readers import open_source, reading
+from torchspdhg.options import LOADING, parsers
 
 
 def load(path: Any, **options: Any) -> Scan:
@@ -45,12 +45,10 @@ class OpenScan:
     """A file whose geometry is settled, and whose rows can be read in any portions."""
 
     def __init__(self, path: Path, options: Mapping[str, Any]) -> None:
-        given = with_config(options, _options.LOADING)
+        given = with_config(options, LOADING)
         self.path, self.source = path, open_source(path, given)
         self.notes, self.files = self.source.notes, self.source.files
-        self.options = _layout.merged(
-            _options.parsed(self.source.defaults, _options.LOADING), given
-        )
+        self.options = _layout.merged(parsers.parsed(self.source.defaults, LOADING), given)
         with reading(path):
             self.data, angles = _layout.frames_and_angles(self.source, self.options)
             self.fields = Fields(self.source, self.data, self.options)

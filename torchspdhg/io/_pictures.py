@@ -7,8 +7,8 @@ import numpy as np
 import tifffile
 from PIL import Image, ImageOps
 
-from torchspdhg._checks import warn
-from torchspdhg._files import atomic, check_output
+from torchspdhg.base.checks import warn
+from torchspdhg.base.files import atomic, check_output
 from torchspdhg.errors import InputError
 from torchspdhg.io.readers import open_source, reading
 

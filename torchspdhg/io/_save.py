@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchspdhg._files import as_path, atomic, check_output
-from torchspdhg._tensors import as_array
-from torchspdhg._version import VERSION
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.base.files import as_path, atomic, check_output
+from torchspdhg.base.version import VERSION
 from torchspdhg.errors import InputError
 from torchspdhg.io._writers import RESULT_FORMAT, RESULT_VERSION, WRITERS, Volume
 from torchspdhg.io.readers import _h5, reading

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._checks import MAX_SIDE, MAX_VIEWS
-from torchspdhg._devices import require_memory
+from torchspdhg.arrays.devices import require_memory
+from torchspdhg.base.checks import MAX_SIDE, MAX_VIEWS
 from torchspdhg.errors import InputError
 
 STANDARD_AXES = ("views", "rows", "bins")

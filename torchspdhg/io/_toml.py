@@ -6,10 +6,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from torchspdhg import _options
-from torchspdhg._files import as_path, read_text
+from torchspdhg.base.files import as_path, read_text
 from torchspdhg.errors import InputError
 from torchspdhg.io._angles import is_range
+from torchspdhg.options import LOADING, SOLVING, parsers
 
 VERSION = 1
 
@@ -34,16 +34,16 @@ def read_toml(path: Path) -> dict[str, Any]:
 
 
 def options_of(
-    table: Mapping[str, Any], path: Path, known: Mapping[str, _options.Option]
+    table: Mapping[str, Any], path: Path, known: Mapping[str, parsers.Option]
 ) -> dict[str, Any]:
     """A table's options, with angle lists in radians and paths taken from the file's folder."""
     try:
-        options = _options.parsed(table, {name: known[name] for name in known if name != "config"})
+        options = parsers.parsed(table, {name: known[name] for name in known if name != "config"})
         angles = options.get("angles")
         if isinstance(angles, list):
             scale = 1 if options.get("angle_unit") == "radians" else math.pi / 180
-            options["angles"] = [scale * _options.number("each angle", angle) for angle in angles]
-        elif angles is not None and not is_range(_options.text("angles", angles)):
+            options["angles"] = [scale * parsers.number("each angle", angle) for angle in angles]
+        elif angles is not None and not is_range(parsers.text("angles", angles)):
             options["angles"] = str(path.parent / as_path(angles))
         for name in {"flats", "darks"} & set(options):
             beside = path.parent / as_path(options[name])
@@ -53,11 +53,11 @@ def options_of(
     return options
 
 
-def with_config(options: Mapping[str, Any], known: Mapping[str, _options.Option]) -> dict[str, Any]:
+def with_config(options: Mapping[str, Any], known: Mapping[str, parsers.Option]) -> dict[str, Any]:
     """Parsed options, over those of the file that `config` names."""
-    given = _options.parsed(options, known)
+    given = parsers.parsed(options, known)
     if "config" not in given:
         return given
     path = as_path(given.pop("config"))
-    from_file = options_of(read_toml(path), path, _options.LOADING | _options.SOLVING)
+    from_file = options_of(read_toml(path), path, LOADING | SOLVING)
     return {name: value for name, value in from_file.items() if name in known} | given

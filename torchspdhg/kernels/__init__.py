@@ -2,7 +2,7 @@
 
 import torch
 
-from torchspdhg._checks import named
+from torchspdhg.base.checks import named
 from torchspdhg.errors import InputError
 from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import Rays

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import widest_float
+from torchspdhg.arrays.tensors import widest_float
 from torchspdhg.kernels._projector import Projector, upload
 from torchspdhg.kernels._rays import TIE, Rays
 

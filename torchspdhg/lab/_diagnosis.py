@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchspdhg._devices import choose_device
-from torchspdhg._version import VERSION
+from torchspdhg.arrays.devices import choose_device
+from torchspdhg.base.version import VERSION
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from torchspdhg.kernels import choose_backend
 from torchspdhg.kernels.cpu._compile import permute_lanes
 from torchspdhg.operators import Radon
-from torchspdhg.operators._lanczos import seeded_normal
+from torchspdhg.operators.norms import seeded_normal
 
 _TOLERANCE = 1e-4
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from torchspdhg._files import atomic, check_output
-from torchspdhg._tensors import as_array
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.base.files import atomic, check_output
 from torchspdhg.ct import Scan
 from torchspdhg.errors import InputError
 from torchspdhg.io import load_result, save

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from torchspdhg._checks import MAX_SWEEP_RUNS, positive, whole
-from torchspdhg._files import as_path
-from torchspdhg._text import write_csv
+from torchspdhg.base.checks import MAX_SWEEP_RUNS, positive, whole
+from torchspdhg.base.files import as_path
+from torchspdhg.base.text import write_csv
 from torchspdhg.ct import reconstruct
 from torchspdhg.ct._scan import as_scan
 from torchspdhg.ct._setup import Model

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchspdhg._checks import positive
-from torchspdhg._tensors import as_array
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.base.checks import positive
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import L1, Box, Equality, Hinge, Huber, LeastSquares
 from torchspdhg.monitors._lyapunov import require_plain_steps

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import non_negative
+from torchspdhg.base.checks import non_negative
 from torchspdhg.functionals import Equality
 from torchspdhg.functionals._base import quotient
 from torchspdhg.monitors._polish import Polish, can_polish

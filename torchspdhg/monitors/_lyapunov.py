@@ -5,7 +5,7 @@ from typing import Any
 
 from torch import Tensor
 
-from torchspdhg._tensors import item_sum
+from torchspdhg.arrays.tensors import item_sum
 from torchspdhg.errors import InputError
 from torchspdhg.monitors._saddle import saddle_point
 from torchspdhg.solver import SPDHG, Monitor

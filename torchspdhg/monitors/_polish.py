@@ -10,7 +10,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import spread
+from torchspdhg.arrays.tensors import spread
 from torchspdhg.functionals import Box
 from torchspdhg.functionals._base import quotient
 from torchspdhg.kernels import step_kernels

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import non_negative
-from torchspdhg._tensors import as_tensor, item_norm, require_finite
+from torchspdhg.arrays.tensors import as_tensor, item_norm, require_finite
+from torchspdhg.base.checks import non_negative
 from torchspdhg.errors import InputError
 from torchspdhg.solver import SPDHG, Monitor
 from torchspdhg.solver._monitor import Readings

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchspdhg._checks import named, positive
+from torchspdhg.base.checks import named, positive
 from torchspdhg.errors import InputError
 
 

@@ -12,7 +12,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import as_array, spread
+from torchspdhg.arrays.tensors import as_array, spread
 from torchspdhg.functionals._base import quotient
 from torchspdhg.monitors._terms import Terms
 from torchspdhg.solver import Block

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import positive
-from torchspdhg._tensors import as_tensor
+from torchspdhg.arrays.tensors import as_tensor
+from torchspdhg.base.checks import positive
 from torchspdhg.errors import InputError
 from torchspdhg.monitors._terms import Terms
 from torchspdhg.solver import SPDHG, Monitor

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import item_max, item_sum, spread
+from torchspdhg.arrays.tensors import item_max, item_sum, spread
 from torchspdhg.functionals import Functional, TVProx
 from torchspdhg.functionals._base import Step
 from torchspdhg.monitors._groups import grouped

@@ -4,10 +4,10 @@ from torchspdhg.operators._base import LinearOperator, stack
 from torchspdhg.operators._blur import Blur
 from torchspdhg.operators._diagonal import Diagonal, Identity, Mask
 from torchspdhg.operators._function import FunctionOperator, dot_test
-from torchspdhg.operators._gradient import Gradient
 from torchspdhg.operators._matrix import Matrix
-from torchspdhg.operators._partitions import partition
 from torchspdhg.operators._radon import Radon
+from torchspdhg.operators.differences import Gradient
+from torchspdhg.operators.partitions import partition
 
 __all__ = [
     "Blur",

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchspdhg._checks import finite, shape_of
-from torchspdhg._tensors import as_tensor
+from torchspdhg.arrays.tensors import as_tensor
+from torchspdhg.base.checks import finite, shape_of
 from torchspdhg.errors import InputError
-from torchspdhg.operators import _partitions
-from torchspdhg.operators._lanczos import largest_eigenvalue, seeded_normal
+from torchspdhg.operators import partitions
+from torchspdhg.operators.norms import largest_eigenvalue, seeded_normal
 
 
 class LinearOperator(ABC):
@@ -80,10 +80,10 @@ class LinearOperator(ABC):
         return _Selection(self.range_shape, np.asarray(indices)) @ self
 
     def split(
-        self, subsets: _partitions.Subsets, partition: str = "interleaved", seed: int = 0
+        self, subsets: partitions.Subsets, partition: str = "interleaved", seed: int = 0
     ) -> list["LinearOperator"]:
         """One operator per subset of the first axis of the range; see `partition`."""
-        parts = _partitions.partition(self.range_shape[0], subsets, partition, seed)
+        parts = partitions.partition(self.range_shape[0], subsets, partition, seed)
         return [self.restrict(part) for part in parts]
 
     def _joined(self, others: Sequence["LinearOperator"]) -> "LinearOperator | None":

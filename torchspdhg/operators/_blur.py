@@ -8,8 +8,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import named, shape_of
-from torchspdhg._tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.base.checks import named, shape_of
 from torchspdhg.errors import InputError
 from torchspdhg.operators._base import LinearOperator
 

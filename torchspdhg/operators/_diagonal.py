@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_tensor, require_finite
 from torchspdhg.operators._base import LinearOperator
 
 

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import shape_of
+from torchspdhg.base.checks import shape_of
 from torchspdhg.errors import InputError
 from torchspdhg.operators._base import LinearOperator
-from torchspdhg.operators._lanczos import seeded_normal
+from torchspdhg.operators.norms import seeded_normal
 
 
 class FunctionOperator(LinearOperator):

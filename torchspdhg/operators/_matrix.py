@@ -7,7 +7,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import as_array, as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_array, as_tensor, require_finite
 from torchspdhg.errors import InputError
 from torchspdhg.operators._base import LinearOperator
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import named, positive, shape_of
+from torchspdhg.base.checks import named, positive, shape_of
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.kernels import BACKENDS, Projector, Rays, choose_backend, make_projector

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import positive, shape_of, whole
+from torchspdhg.base.checks import positive, shape_of, whole
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry._base import frozen_floats

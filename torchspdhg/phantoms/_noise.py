@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import non_negative, whole
-from torchspdhg._tensors import as_array, as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_array, as_tensor, require_finite
+from torchspdhg.base.checks import non_negative, whole
 from torchspdhg.errors import InputError
 
 

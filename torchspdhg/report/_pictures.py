@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imread
 
-from torchspdhg._thumbnail import grey_range, middle_slice
+from torchspdhg.arrays.thumbnail import grey_range, middle_slice
 from torchspdhg.ct import Scan, fbp
 from torchspdhg.ct._fbp import has_fbp
 from torchspdhg.report._style import literal, new_figure, show

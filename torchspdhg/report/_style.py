@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from torchspdhg._files import atomic, check_output
-from torchspdhg._text import printable
-from torchspdhg._thumbnail import grey_range
+from torchspdhg.arrays.thumbnail import grey_range
+from torchspdhg.base.files import atomic, check_output
+from torchspdhg.base.text import printable
 from torchspdhg.errors import InputError
 
 # Okabe and Ito's palette, which stays distinct for colour-blind readers.

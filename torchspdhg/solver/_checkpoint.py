@@ -10,11 +10,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._files import atomic
-from torchspdhg._tensors import as_array
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.base.files import atomic
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import TVProx
-from torchspdhg.operators._lanczos import seeded_normal
+from torchspdhg.operators.norms import seeded_normal
 
 if TYPE_CHECKING:
     from torchspdhg.solver._spdhg import SPDHG

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.functionals import Box, LeastSquares
-from torchspdhg.functionals._norms import FieldNorm
+from torchspdhg.functionals.field_norm import FieldNorm
 from torchspdhg.kernels import step_kernels
 from torchspdhg.operators import Gradient
 from torchspdhg.solver._engine import Engine

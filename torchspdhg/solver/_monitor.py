@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 from torch import Tensor
 
-from torchspdhg._checks import whole
+from torchspdhg.base.checks import whole
 
 if TYPE_CHECKING:
     from torchspdhg.solver._spdhg import SPDHG

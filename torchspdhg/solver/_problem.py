@@ -9,12 +9,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import non_negative
+from torchspdhg.base.checks import non_negative
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import Functional, Regularizer, Zero
 from torchspdhg.functionals._constraints import OnImage
-from torchspdhg.operators import LinearOperator, Matrix, _partitions
-from torchspdhg.operators._gradient import ImagePart
+from torchspdhg.operators import LinearOperator, Matrix, partitions
+from torchspdhg.operators.differences import ImagePart
 
 
 class Block:
@@ -29,11 +29,11 @@ class Block:
         self._batch_shape = _batch_shape(f, A.range_shape)
 
     def split(
-        self, subsets: _partitions.Subsets, partition: str = "interleaved", seed: int = 0
+        self, subsets: partitions.Subsets, partition: str = "interleaved", seed: int = 0
     ) -> list["Block"]:
         """One block per subset of the views, or rows; see `operators.partition`."""
         shape = self.A.range_shape
-        parts = _partitions.partition(shape[0], subsets, partition, seed)
+        parts = partitions.partition(shape[0], subsets, partition, seed)
         if len(parts) == 1:
             return [self]
         return [

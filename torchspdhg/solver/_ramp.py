@@ -15,7 +15,7 @@ from torch import Tensor
 
 from torchspdhg.functionals import LeastSquares
 from torchspdhg.kernels._projector import upload
-from torchspdhg.operators._lanczos import largest_eigenvalue, seeded_normal
+from torchspdhg.operators.norms import largest_eigenvalue, seeded_normal
 from torchspdhg.solver._problem import Block
 
 _MOST_MODES = 64  # what a GPU program holds in its registers

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from torchspdhg._thumbnail import thumbnail_png
+from torchspdhg.arrays.thumbnail import thumbnail_png
 
 ENDINGS = {
     "converged": "converged",

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import warn, whole
-from torchspdhg._files import as_path
-from torchspdhg._tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.base.checks import warn, whole
+from torchspdhg.base.files import as_path
 from torchspdhg.errors import InputError
 from torchspdhg.kernels import choose_backend
 from torchspdhg.solver import _checkpoint

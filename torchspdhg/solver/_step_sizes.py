@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchspdhg._tensors import spread
+from torchspdhg.arrays.tensors import spread
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._ramp import Ramp
 from torchspdhg.solver._state import State

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._checks import named, positive, whole
+from torchspdhg.base.checks import named, positive, whole
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import frozen_floats
 from torchspdhg.solver._problem import Problem

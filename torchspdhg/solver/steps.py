@@ -11,7 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import named, positive
+from torchspdhg.base.checks import named, positive
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import frozen_floats
 from torchspdhg.solver._adaptive import AdaptiveSizes

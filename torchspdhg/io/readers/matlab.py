@@ -9,7 +9,7 @@ import h5py
 import numpy as np
 import scipy
 
-from torchspdhg._devices import require_memory
+from torchspdhg.arrays.devices import require_memory
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import Source, Stack
 from torchspdhg.io.readers import _h5

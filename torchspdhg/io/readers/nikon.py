@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg import _options
-from torchspdhg._checks import MAX_VIEWS, whole
-from torchspdhg._files import read_text
+from torchspdhg.base.checks import MAX_VIEWS, whole
+from torchspdhg.base.files import read_text
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import Source, Stack
 from torchspdhg.io.readers.tiff import numbered_groups, numbered_source
+from torchspdhg.options import parsers
 
 
 def recognizes(path: Path, head: bytes) -> bool:
@@ -34,19 +34,19 @@ def parse_settings(content: str, name: str) -> dict[str, Any]:
         if equals and entries.setdefault(key.strip().lower(), value.strip()) != value.strip():
             raise InputError(f"{name} gives {key.strip()} twice, with different values")
 
-    def number(key: str, parse: _options.Parser = _options.number, default: Any = None) -> Any:
+    def number(key: str, parse: parsers.Parser = parsers.number, default: Any = None) -> Any:
         if key.lower() not in entries and default is None:
             raise InputError(f"{name} has no {key}")
         return parse(f"{key} in {name}", entries.get(key.lower(), str(default)).replace(",", "."))
 
     pixel, axis, detector = (
-        number(key, _options.above_zero)
+        number(key, parsers.above_zero)
         for key in ("DetectorPixelSizeX", "SrcToObject", "SrcToDetector")
     )
     if abs(number("DetectorPixelSizeY", default=pixel) / pixel - 1) > 1e-4:
         raise InputError(f"{name} describes pixels that are not square")
-    rows, bins = number("DetectorPixelsY", _options.side), number("DetectorPixelsX", _options.side)
-    count = whole(f"Projections in {name}", number("Projections", _options.count), most=MAX_VIEWS)
+    rows, bins = number("DetectorPixelsY", parsers.side), number("DetectorPixelsX", parsers.side)
+    count = whole(f"Projections in {name}", number("Projections", parsers.count), most=MAX_VIEWS)
     at_detector = (
         number("CentreOfRotationTop", default=0) + number("CentreOfRotationBottom", default=0)
     ) / 2
@@ -64,7 +64,7 @@ def parse_settings(content: str, name: str) -> dict[str, Any]:
     return {
         "name": entries.get("name", ""),
         "angles": angles,
-        "white": number("WhiteLevel", _options.above_zero),
+        "white": number("WhiteLevel", parsers.above_zero),
         "panel": (rows, bins),
         "center": stated,
         "defaults": defaults | {"unit": "mm", "angle_unit": "degrees", "values": "counts"},

@@ -8,7 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchspdhg._devices import require_memory
+from torchspdhg.arrays.devices import require_memory
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import Source
 from torchspdhg.io.readers._named import from_named

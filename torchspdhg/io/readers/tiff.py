@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from torchspdhg._devices import require_memory
+from torchspdhg.arrays.devices import require_memory
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 from torchspdhg.io.readers._named import DARK_WORDS, FLAT_WORDS, mentions

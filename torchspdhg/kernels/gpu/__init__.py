@@ -4,7 +4,7 @@ import threading
 
 import torch
 
-from torchspdhg._checks import warn
+from torchspdhg.base.checks import warn
 
 _verdicts: dict[torch.device, bool] = {}
 _checking = threading.Lock()

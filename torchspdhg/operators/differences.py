@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from torchspdhg._checks import shape_of
+from torchspdhg.base.checks import shape_of
 from torchspdhg.operators._base import LinearOperator
 
 

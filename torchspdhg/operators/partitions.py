@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg._checks import MAX_SUBSETS, named, whole
+from torchspdhg.base.checks import MAX_SUBSETS, named, whole
 from torchspdhg.errors import InputError
 
 Subsets = int | Sequence[Sequence[int]]

@@ -7,7 +7,7 @@ from typing import Any
 import psutil
 import torch
 
-from torchspdhg._files import size_text
+from torchspdhg.base.files import size_text
 from torchspdhg.errors import InputError
 
 

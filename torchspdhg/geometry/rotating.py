@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from torchspdhg._checks import MAX_SIDE, MAX_VIEWS, finite, positive, shape_of, whole
+from torchspdhg.base.checks import MAX_SIDE, MAX_VIEWS, finite, positive, shape_of, whole
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import Geometry, binned_count, binned_index, frozen_floats
 

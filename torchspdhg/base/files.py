@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from torchspdhg._checks import MAX_TEXT_BYTES
+from torchspdhg.base.checks import MAX_TEXT_BYTES
 from torchspdhg.errors import InputError, TorchspdhgError
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
-from torchspdhg._files import atomic
+from torchspdhg.base.files import atomic
 
 
 def printable(text: Any) -> str:

@@ -1,0 +1,1 @@
+"""Tensors and devices: conversion, sums by batch item, digests and thumbnails."""

@@ -1,0 +1,1 @@
+"""Checks, files, notes, claims and registries, which every layer uses. Imports nothing heavy."""

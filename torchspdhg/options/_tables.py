@@ -1,0 +1,94 @@
+"""The options of reading a scan, and those of solving it."""
+
+from torchspdhg.options.parsers import (
+    Option,
+    above_zero,
+    as_given,
+    at_least_zero,
+    axes,
+    count,
+    grid,
+    index,
+    number,
+    one_of,
+    or_auto,
+    sampling,
+    side,
+    span,
+    subset_count,
+    switch,
+    text,
+)
+
+LOADING = {
+    "config": Option(text, "FILE.toml", "a TOML file of any of these options; flags win over it"),
+    "angles": Option(
+        as_given,
+        "SPEC",
+        "a text file, START:STOP (end excluded) or START..STOP (end included), in degrees",
+    ),
+    "angle_unit": Option(
+        one_of("degrees", "radians"), "UNIT", "degrees or radians, for angles read from a file"
+    ),
+    "center": Option(or_auto(number), "BIN", "0-based bin of the rotation axis, or auto"),
+    "center_row": Option(number, "ROW", "0-based row of the central ray (cone beam, laminography)"),
+    "pixel_size": Option(above_zero, "LENGTH", "detector pixel size"),
+    "unit": Option(
+        one_of("m", "cm", "mm", "um", "nm"), "UNIT", "unit of all lengths: m, cm, mm, um or nm"
+    ),
+    "source_to_axis": Option(above_zero, "LENGTH", "makes the beam a fan or a cone"),
+    "source_to_detector": Option(above_zero, "LENGTH", "measured from the source"),
+    "curved": Option(switch, None, "the fan beam's detector is an arc about the source"),
+    "tilt": Option(number, "DEGREES", "a cone beam's panel turn, or else the laminography angle"),
+    "pitch": Option(number, "LENGTH", "a helical cone beam's rise per turn"),
+    "dataset": Option(text, "NAME", "the HDF5 path, variable, NeXus entry or TIFF prefix to read"),
+    "flats": Option(
+        text, "WHERE", "flat fields: a file, folder or pattern, or a dataset in the input"
+    ),
+    "darks": Option(text, "WHERE", "dark fields, likewise"),
+    "axes": Option(axes, "ORDER", "the array's axes, such as views,rows,bins or bins,views"),
+    "values": Option(one_of("counts", "line-integrals"), "KIND", "counts or line-integrals"),
+    "rows": Option(span, "START:STOP", "read only these detector rows"),
+    "columns": Option(span, "START:STOP", "keep only these detector columns"),
+    "view_step": Option(count, "N", "use every Nth view"),
+    "bin": Option(side, "N", "average N×N detector pixels"),
+    "air": Option(side, "N", "the outer N columns see air: undo beam drift and offsets"),
+    "outliers": Option(switch, None, "replace bright and dark spots"),
+    "rings": Option(switch, None, "suppress rings"),
+    "weighted": Option(switch, None, "weight each ray by its counts"),
+}
+
+SOLVING = {
+    "image_shape": Option(grid, "N|HxW|ZxHxW", "the grid (default: what the detector covers)"),
+    "voxel_size": Option(above_zero, "LENGTH", "default: the pixel size at the axis"),
+    "tv": Option(or_auto(at_least_zero), "WEIGHT", "TV weight (default: auto, from the noise)"),
+    "smoothing": Option(above_zero, "FACTOR", "scales the automatic TV weight (default: 1)"),
+    "tv_3d": Option(switch, None, "let TV couple neighbouring slices"),
+    "allow_negative": Option(switch, None, "drop the constraint x ≥ 0"),
+    "subsets": Option(
+        subset_count,
+        "N",
+        "number of angular subsets (default: from the views)",
+    ),
+    "partition": Option(text, "NAME", "interleaved (default), contiguous or random"),
+    "sampling": Option(
+        sampling,
+        "NAME",
+        "joint (default), uniform, importance, balanced, shuffled, cyclic, "
+        "herman-meyer, joint:K, uniform:K, or P1/P2/…",
+    ),
+    "steps": Option(
+        text, "NAME", "auto (default), scalar, diagonal or paper; NAME:B fixes the balance"
+    ),
+    "epochs": Option(index, "N", "the most epochs to run (default: 300)"),
+    "tol": Option(
+        at_least_zero, "GAP", "stop at this relative gap (default: 1e-3); 0 runs every epoch"
+    ),
+    "seed": Option(index, "N", "seed of the draws (default: 0)"),
+    "device": Option(text, "DEVICE", "auto (default), cpu, cuda, cuda:N or mps"),
+    "backend": Option(
+        one_of("auto", "numba", "triton", "torch"),
+        "NAME",
+        "kernels: auto (default), numba, triton or torch",
+    ),
+}
