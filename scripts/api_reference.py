@@ -30,7 +30,7 @@ def parameters(function):
     return [p for p in inspect.signature(function).parameters.values() if p.name != "self"]
 
 
-def members(kind):
+def members(kind, with_inherited=False):
     """Public methods and properties, less those that a public base class already documents."""
     listed = {value for _, _, objects in public() for value in objects.values()}
     inherited = {name for base in kind.__mro__[1:] if base in listed for name in dir(base)}
@@ -41,7 +41,7 @@ def members(kind):
         if (
             ours
             and name[0] != "_"
-            and name not in inherited
+            and (with_inherited or name not in inherited)
             and (callable(member) or isinstance(member, property))
         ):
             yield name, member

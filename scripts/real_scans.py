@@ -12,8 +12,7 @@ from torchspdhg.cli import main
 from torchspdhg.cli._main import _joined
 from torchspdhg.cli._parser import build_parser, take
 from torchspdhg.options import LOADING
-from torchspdhg.report import new_figure, save_figure
-from torchspdhg.report._style import show
+from torchspdhg.report import new_figure, save_figure, show
 
 data, output = (Path(name).absolute() for name in sys.argv[1:])
 output.mkdir(parents=True, exist_ok=True)

@@ -9,6 +9,7 @@ import cvxpy as cp
 import h5py
 import numpy as np
 import scipy.sparse
+import scipy.sparse.linalg
 import torch
 
 import torchspdhg as tsp
@@ -43,6 +44,18 @@ def dense(A):
         .reshape(size, -1)
         .T.numpy()
     )
+
+
+def top_eigenvalue(apply, shape):
+    """By ARPACK, for a symmetric map of float32 tensors."""
+    size = int(np.prod(shape))
+    wrapped = scipy.sparse.linalg.LinearOperator(
+        (size, size),
+        lambda v: apply(torch.tensor(v).float().reshape(shape)).numpy().ravel(),
+        dtype=float,
+    )
+    start = random(size).numpy() - 0.4
+    return scipy.sparse.linalg.eigsh(wrapped, 1, v0=start, tol=1e-3, return_eigenvectors=False)[0]
 
 
 def differences(shape):

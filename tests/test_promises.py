@@ -17,14 +17,14 @@ from tests.helpers import ROOT, relative, tv_problem
 from torchspdhg.batch._jobs import read_job_file
 from torchspdhg.batch._records import read_record
 from torchspdhg.cli._parser import build_parser
-from torchspdhg.io._writers import WRITERS
+from torchspdhg.io import WRITERS
 from torchspdhg.lab._store import Store
 
 FIXTURES = ROOT / "tests/fixtures"
 API = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
 
 
-def surface():
+def surface(with_inherited=False):
     """One line for each name, argument with its place and default, flag and choice."""
 
     def described(path, value):
@@ -36,7 +36,9 @@ def surface():
     for module, _, objects in API["public"]():
         for name, value in objects.items():
             yield from described(f"{module}.{name}", value)
-            for inner, member in API["members"](value) if inspect.isclass(value) else ():
+            for inner, member in (
+                API["members"](value, with_inherited) if inspect.isclass(value) else ()
+            ):
                 yield from described(f"{module}.{name}.{inner}", member)
     (commands,) = (action.choices for action in build_parser()._actions if action.choices)
     for name, command in commands.items():
@@ -54,7 +56,7 @@ def test_the_public_surface_is_pinned():
         set((FIXTURES / "public.txt").read_text(encoding="utf-8").splitlines()),
         set(surface()),
     )
-    assert not pinned - present, "these were released, and must stay"
+    assert not pinned - set(surface(with_inherited=True)), "these were released, and must stay"
     assert not present - pinned, "add these to public.txt, or make them private"
 
 

@@ -3,16 +3,17 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from torchspdhg.base.notes import Note
 from torchspdhg.base.version import VERSION as __version__
 from torchspdhg.errors import InputError, TorchspdhgError, TorchspdhgWarning
 
 if TYPE_CHECKING:
     from torchspdhg import functionals, geometry, monitors, operators, phantoms, problems
     from torchspdhg.batch import reconstruct_batch
-    from torchspdhg.ct import Scan, fbp, find_center, preprocess, reconstruct
+    from torchspdhg.ct import Model, Scan, fbp, find_center, preprocess, reconstruct
     from torchspdhg.geometry import ConeBeam, FanBeam, Laminography, ParallelBeam, VectorGeometry
     from torchspdhg.imaging import deblur, denoise
-    from torchspdhg.io import load, load_result, save
+    from torchspdhg.io import load, load_result, readers, save
     from torchspdhg.lab import sweep
     from torchspdhg.solver import SPDHG, Block, Problem, Result, sampling, steps
 
@@ -20,10 +21,10 @@ if TYPE_CHECKING:
 _HOMES = {
     "": "functionals geometry monitors operators phantoms problems",
     ".batch": "reconstruct_batch",
-    ".ct": "Scan fbp find_center preprocess reconstruct",
+    ".ct": "Model Scan fbp find_center preprocess reconstruct",
     ".geometry": "ConeBeam FanBeam Laminography ParallelBeam VectorGeometry",
     ".imaging": "deblur denoise",
-    ".io": "load load_result save",
+    ".io": "load load_result readers save",
     ".lab": "sweep",
     ".solver": "SPDHG Block Problem Result sampling steps",
 }
@@ -35,6 +36,8 @@ __all__ = [
     "FanBeam",
     "InputError",
     "Laminography",
+    "Model",
+    "Note",
     "ParallelBeam",
     "Problem",
     "Result",
@@ -56,6 +59,7 @@ __all__ = [
     "phantoms",
     "preprocess",
     "problems",
+    "readers",
     "reconstruct",
     "reconstruct_batch",
     "sampling",

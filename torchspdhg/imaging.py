@@ -1,6 +1,5 @@
 """Deblurring and denoising in one call."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -8,34 +7,34 @@ from torch import Tensor
 
 from torchspdhg.arrays.devices import place
 from torchspdhg.arrays.noise import noise_level, sample_lines
-from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter, require_finite
+from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import positive
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import Box, LeastSquares, TotalVariation
-from torchspdhg.functionals._base import non_negative_parameter
 from torchspdhg.monitors import Gap
 from torchspdhg.operators import Blur, Identity, LinearOperator
-from torchspdhg.solver import SPDHG, Block, Problem, Result
+from torchspdhg.solver import SPDHG, Block, Callback, Problem, Result
 
 _LEAST_NOISE = 4e-3  # of the contrast: about the rounding of 8 bits
 
 
 def deblur(
-    image: Any,
-    kernel: Any,
+    image: ArrayLike,
+    kernel: ArrayLike,
     *,
     edges: str = "reflect",
-    tv: Any = "auto",
+    tv: Weight = "auto",
     smoothing: float = 1.0,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     lower: float = 0.0,
     upper: float = float("inf"),
     subsets: int = 1,
     epochs: int = 2000,
     tol: float = 1e-3,
     seed: int = 0,
-    device: Any = None,
-    callback: Callable[[SPDHG], Any] | None = None,
+    device: Device | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Minimise `½‖kernel ∗ x − image‖² + tv·Σ‖∇x‖₂` between `lower` and `upper`.
 
@@ -55,18 +54,18 @@ def deblur(
 
 
 def denoise(
-    image: Any,
+    image: ArrayLike,
     *,
     ndim: int = 2,
-    tv: Any = "auto",
+    tv: Weight = "auto",
     smoothing: float = 1.0,
-    mask: Any = None,
+    mask: ArrayLike | None = None,
     lower: float = -float("inf"),
     upper: float = float("inf"),
     epochs: int = 2000,
     tol: float = 1e-3,
-    device: Any = None,
-    callback: Callable[[SPDHG], Any] | None = None,
+    device: Device | None = None,
+    callback: Callback | None = None,
 ) -> Result:
     """Minimise `½‖x − image‖² + tv·Σ‖∇x‖₂` over the last `ndim` axes; the rest is as for `deblur`."""
     image = as_tensor("image", image)
@@ -90,7 +89,14 @@ def gaussian_kernel(deviation: float, image_shape: tuple[int, ...]) -> Tensor:
 
 
 class _Restoration:
-    def __init__(self, image: Tensor, A: LinearOperator, mask: Any, box: Box, device: Any) -> None:
+    def __init__(
+        self,
+        image: Tensor,
+        A: LinearOperator,
+        mask: ArrayLike | None,
+        box: Box,
+        device: Device | None,
+    ) -> None:
         self.home, self.A, self.box = image.device, A, box
         self.fit = LeastSquares(place(image.detach(), device), mask=mask)
         self.batch_ndim = image.ndim - len(A.domain_shape)
@@ -108,7 +114,7 @@ class _Restoration:
 
     def solve(
         self,
-        tv: Any,
+        tv: Weight,
         smoothing: float,
         gain: float,
         subsets: int,

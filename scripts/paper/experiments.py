@@ -20,7 +20,7 @@ from torchspdhg.report import new_figure
 def spdhg(problem, steps="paper", **options):
     solver = tsp.SPDHG(problem, "uniform", steps, **options)
     for epoch in itertools.count(1):
-        solver._advance()  # an epoch of solve, without its evaluation of the objective
+        solver.advance()  # an epoch of solve, without its evaluation of the objective
         yield epoch, solver.x.numpy()
 
 

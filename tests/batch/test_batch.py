@@ -1,6 +1,7 @@
 """Batches on real local clusters."""
 
 import csv
+import json
 import os
 import signal
 import subprocess
@@ -174,6 +175,7 @@ def test_the_seams_of_3d_tv_are_small(client, tmp_path):
     )
     joined = tsp.load_result(row["output"])
     assert len(joined.settings["slabs"]) > 2
+    assert (joined.certified, row["certified"], float(joined.gap)) == (False, False, np.inf)
     assert (
         relative(joined.image, tsp.reconstruct(tsp.load(path, **reading), **solving).image) < 3e-3
     )
@@ -290,3 +292,14 @@ def test_importing_touches_no_gpu():
         "import torchspdhg.batch; print('triton' in sys.modules)"
     )
     assert python("-c", script).stdout.strip() == "False"
+
+
+def test_a_version_1_plan_continues(client, tmp_path):
+    write_exchange(path := tmp_path / "scan.h5")
+    (fresh,) = tsp.reconstruct_batch(path, tmp_path / "fresh", client=client)
+    (job,) = _jobs.find_jobs([path], tmp_path / "old", ".tif", {})
+    plan = _plan.plan_scan(job, None, 1, False)
+    del plan["model"]
+    (job.kept(".work") / "plan.json").write_text(json.dumps(plan | {"version": 1}))
+    (resumed,) = tsp.reconstruct_batch(path, tmp_path / "old", client=client)
+    assert np.array_equal(tifffile.imread(resumed["output"]), tifffile.imread(fresh["output"]))

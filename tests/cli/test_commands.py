@@ -110,7 +110,7 @@ def test_a_read_only_folder_is_refused_before_the_work(cli, scan, monkeypatch):
 
 def test_ctrl_c_keeps_the_image_and_resume_finishes_it_exactly(cli, scan, monkeypatch):
     assert cli("reconstruct", scan, "-o", "whole.npy")[0] == 0
-    advance = tsp.SPDHG._advance
+    advance = tsp.SPDHG.advance
 
     def interrupting(solver):
         if solver.epoch == 6:
@@ -118,7 +118,7 @@ def test_ctrl_c_keeps_the_image_and_resume_finishes_it_exactly(cli, scan, monkey
         advance(solver)
 
     with monkeypatch.context() as patch:
-        patch.setattr(tsp.SPDHG, "_advance", interrupting)
+        patch.setattr(tsp.SPDHG, "advance", interrupting)
         status, _, err = cli("reconstruct", scan, "-o", "parts.npy")
     assert status == 130 and "--resume" in err
     assert (

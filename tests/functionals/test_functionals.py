@@ -90,7 +90,7 @@ def test_values_by_formula():
 def test_poisson_with_extreme_counts_is_as_good_in_float32():
     counts, mask = np.array([0, 0, 5, 1e6, np.nan]), [1, 1, 1, 1, 0]
     wide = fn.Poisson(counts, 0.5, mask=mask)
-    narrow, v = wide._like(torch.empty(0)), torch.tensor([0.0, 3.0, 4.0, 1.001e6, -7.0])
+    narrow, v = wide.mapped(torch.Tensor.float), torch.tensor([0.0, 3.0, 4.0, 1.001e6, -7.0])
     assert relative(narrow.value(v), wide.value(v.double())) < 1e-4
     for y in (torch.tensor([-1e3, 2.0, 0.5, -1e-3, 9.0]), torch.full((5,), 1e4)):
         assert torch.allclose(

@@ -218,8 +218,8 @@ def test_fuzzed_option_strings(text, prefix):
     ]
     for parse in (
         *parsers,
-        tsp.sampling._resolve,
-        tsp.steps._resolve,
+        tsp.sampling.resolve,
+        tsp.steps.resolve,
         lambda value: resolve_angles(value, 5, None, []),
     ):
         with contextlib.suppress(tsp.InputError):

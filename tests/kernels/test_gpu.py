@@ -34,7 +34,7 @@ def test_projectors_match_the_reference(name, batch, dtype, tolerance):
     shape = (3, 7, 10)[-geometry.ndim :]
     A, plain = (Radon(geometry, shape, 1.3, backend=backend) for backend in ("triton", "torch"))
     x, y = random(*batch, *shape, dtype=dtype), random(*batch, *geometry.shape, dtype=dtype)
-    assert A._backend(x.to(DEVICE)) == "triton"
+    assert A.backend_for(x.to(DEVICE)) == "triton"
     assert relative(A(x.to(DEVICE)), plain(x)) < tolerance
     assert relative(A.T(y.to(DEVICE)), plain.T(y)) < tolerance
 
@@ -152,7 +152,7 @@ def fake_cuda(monkeypatch):
 
     monkeypatch.setattr(_launch, "launch", launch)
     monkeypatch.setattr("torchspdhg.solver._ramp.Ramp.norm", lambda self: 5.0)
-    monkeypatch.setattr(Radon, "_estimate_norm", lambda self, like: 5.0)
+    monkeypatch.setattr("torchspdhg.solver._metrics.iterated_norm", lambda *_: 5.0)
     monkeypatch.setattr(LeastSquares, "conjugate_convexity", 1.0)
 
     def build(geometry, trusted, weighted, subsets):
@@ -177,18 +177,18 @@ def test_epochs_stay_on_the_device_and_never_wait(name, weighted, trusted, fake_
     solver = build(every_geometry(8, 6, 4)[name], trusted, weighted, 6 if trusted else 2)
     with Operations():
         for _ in range(4 if trusted else 1):
-            solver._advance()
+            solver.advance()
         with pytest.raises(DataDependentOutputException):
             solver.x.sum().item()
     assert solver.x.is_cuda
-    assert solver._backend == ("triton" if trusted else "torch")
+    assert solver.backend == ("triton" if trusted else "torch")
 
 
 @pytest.mark.parametrize(("name", "per_step"), [("parallel", 4), ("fan", 5)])
 def test_launches_per_step(name, per_step, fake_cuda):
     build, launches = fake_cuda
     solver = build(every_geometry(8, 20)[name], True, False, 20)
-    draws = solver._schedule.draw(0, 0)
+    draws = solver.schedule.draw(0, 0)
     solver._engine.run(solver._state, draws)
     launches.clear()
     with Operations() as operations:

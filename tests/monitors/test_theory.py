@@ -25,8 +25,9 @@ PROBLEMS = {
 def solver_of(problem, theta=1.0, stretch=1.0, **options):
     """`theta=0` drops the extrapolation, and `stretch` lengthens the dual steps beyond the theory."""
     solver = tsp.SPDHG(problem, CHANCES, "paper", compiled=False, **options)
-    solver._sizes._sigmas = [stretch * sigma for sigma in solver._sizes._sigmas]
-    solver._sizes.after_step = lambda: theta
+    solver.sizes._sigmas = [stretch * sigma for sigma in solver.sizes._sigmas]
+    solver._plain.sizes = copy.copy(solver.sizes)  # so that the monitors do not see the fault
+    solver._plain.sizes.theta = theta
     return solver
 
 

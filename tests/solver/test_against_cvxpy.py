@@ -154,7 +154,9 @@ def solved(name):
 
 def problem_of(name, dtype=torch.float64):
     f, regularizer, g, *_ = MODELS[name]
-    return tsp.Problem(tsp.Block(f._like(torch.empty(0, dtype=dtype)), A).split(3), regularizer, g)
+    return tsp.Problem(
+        tsp.Block(f.mapped(lambda array: array.to(dtype)), A).split(3), regularizer, g
+    )
 
 
 def reaches(problem, minimiser, tol=1e-4, **options):

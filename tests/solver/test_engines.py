@@ -91,7 +91,7 @@ def test_the_loop_is_the_papers_algorithm(by_rows):
         np.zeros(5),
         np.zeros(5),
     )
-    for (i,) in np.vstack([solver._schedule.draw(4, epoch) for epoch in range(6)]):
+    for (i,) in np.vstack([solver.schedule.draw(4, epoch) for epoch in range(6)]):
         moved, old = x - tau * A.T @ ahead, y.copy()
         x = np.sign(moved) * np.maximum(np.abs(moved) - 0.01 * tau, 0)
         y[i] = (y[i] + sigma[i] * (A[i] @ x - b[i])) / (1 + sigma[i])

@@ -75,7 +75,7 @@ def test_default_monitoring_takes_under_a_fifth_of_the_projections(monkeypatch):
         )
     )
     views = []
-    for name in ("_forward_into", "_transpose_into"):
+    for name in ("_project", "_backproject"):
         original = getattr(Radon, name)
         monkeypatch.setattr(
             Radon, name, lambda A, *rest, f=original: views.append(len(A.geometry)) or f(A, *rest)

@@ -6,10 +6,10 @@ import scipy.linalg
 import torch
 
 import torchspdhg as tsp
-from tests.helpers import dense, every_geometry, random, relative, turn, tv_problem
+from tests.helpers import dense, every_geometry, random, relative, top_eigenvalue, turn, tv_problem
 from torchspdhg import functionals as fn
 from torchspdhg.operators import FunctionOperator, Matrix, Radon
-from torchspdhg.operators.norms import largest_eigenvalue, seeded_normal
+from torchspdhg.solver._metrics import filtered_norms
 from torchspdhg.solver._ramp import ramps_of
 
 PROBLEM = tv_problem(8, 7, 3, dtype=torch.float64)
@@ -44,7 +44,7 @@ SAMPLINGS = [
 def test_draws_match_the_probabilities_and_an_epoch_is_one_pass(sampling, chances):
     solver = tsp.SPDHG(PROBLEM, sampling)
     assert solver.probabilities == pytest.approx(chances, rel=5e-3)
-    draws = np.vstack([solver._schedule.draw(1, epoch) for epoch in range(3000)])
+    draws = np.vstack([solver.schedule.draw(1, epoch) for epoch in range(3000)])
     seen = np.bincount(draws.ravel())
     assert seen / len(draws) == pytest.approx(chances[: len(seen)], abs=0.015)
     assert seen[:3].sum() / 3000 == pytest.approx(3, rel=0.03)
@@ -54,7 +54,7 @@ def test_draws_match_the_probabilities_and_an_epoch_is_one_pass(sampling, chance
 def test_fixed_orders():
     problem = tv_problem(8, 12, 12)
     orders = {
-        name: tsp.SPDHG(problem, name, "paper")._schedule.draw(0, 1).ravel().tolist()
+        name: tsp.SPDHG(problem, name, "paper").schedule.draw(0, 1).ravel().tolist()
         for name in ("cyclic", "shuffled", "herman-meyer")
     }
     assert orders["herman-meyer"] == [0, 6, 3, 9, 1, 7, 4, 10, 2, 8, 5, 11]
@@ -66,8 +66,8 @@ def test_fixed_orders():
 def test_steps_meet_the_general_condition(sampling, steps):
     solver = tsp.SPDHG(PROBLEM, sampling, steps)
     solver.solve(30)  # lets the balance adapt
-    schedule, p, scaled = solver._schedule, solver.probabilities, []
-    for block, sigma, ramp in zip(PROBLEM.blocks, solver.sigma, solver._sizes.ramps, strict=True):
+    schedule, p, scaled = solver.schedule, solver.probabilities, []
+    for block, sigma, ramp in zip(PROBLEM.blocks, solver.sigma, solver.sizes.ramps, strict=True):
         columns = block.A(torch.eye(64).double().reshape(64, 8, 8) * solver.tau.sqrt())
         scaled.append(
             ((ramp.power(columns, 0.5) if ramp else columns) * sigma.sqrt())
@@ -95,12 +95,35 @@ def test_the_quick_filtered_norm_is_not_too_low(name, views, voxel):
         voxel,
     )
     (ramp,) = ramps_of([tsp.Block(fn.LeastSquares(torch.zeros(A.range_shape)), A)], torch.empty(0))
-    start = seeded_normal((1, *A.range_shape), torch.empty(0), 5)
-    exact = (
-        largest_eigenvalue(lambda y: ramp.power(A(A.T(ramp.power(y, 0.5))), 0.5), start, 1e-3, 150)
-        ** 0.5
-    )
+    exact = filtered_norm(ramp)
     assert exact <= ramp.norm() < 1.2 * exact
+
+
+def filtered_norm(ramp):
+    A = ramp.A
+    return (
+        top_eigenvalue(lambda y: ramp.power(A(A.T(ramp.power(y, 0.5))), 0.5), A.range_shape) ** 0.5
+    )
+
+
+@pytest.mark.parametrize(
+    ("geometry", "subsets", "partition"),
+    [
+        (tsp.ParallelBeam(turn(900), 400), 37, "interleaved"),
+        (tsp.ParallelBeam(turn(180), 128), 30, "interleaved"),
+        (tsp.ParallelBeam(turn(121, 120) + 0.9, 90, center=50), 10, "contiguous"),
+        (every_geometry(64, 100)["fan"], 12, "interleaved"),
+        (every_geometry(24, 60)["helical"], 6, "interleaved"),
+        (every_geometry(24, 60)["cone"], 6, "interleaved"),
+    ],
+)
+def test_subsets_that_share_a_bound_all_lie_under_it(geometry, subsets, partition):
+    whole = tsp.Block(fn.LeastSquares(torch.zeros(geometry.shape)), Radon(geometry))
+    blocks = whole.split(subsets, partition)
+    ramps = ramps_of(blocks, torch.empty(0))
+    bounds = filtered_norms(blocks, ramps, torch.empty(0))
+    for ramp, bound in list(zip(ramps, bounds, strict=True))[:: 1 + subsets // 12]:
+        assert 1 <= bound / filtered_norm(ramp) < 1.35
 
 
 def test_the_ramp_step_is_the_exact_weighted_prox():
@@ -222,4 +245,4 @@ def test_spdhg_mu_is_no_slower_than_predicted(sampling):
         solver = tsp.SPDHG(problem, sampling, "strongly-convex", seed=seed)
         errors.append(solver.solve(30, tsp.monitors.Distance(best)).history["distance"] ** 2)
     observed = (np.mean(errors, 0)[-1] / np.mean(errors, 0)[4]) ** (1 / (25 * 12))
-    assert observed <= solver._sizes.theta < 1
+    assert observed <= solver.sizes.theta < 1

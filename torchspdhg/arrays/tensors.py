@@ -82,3 +82,38 @@ def item_norm(values: Tensor, batch_ndim: int) -> Tensor:
 def spread(per_item: Tensor, like: Tensor) -> Tensor:
     """Shape one number per batch item so that it broadcasts against `like`."""
     return per_item.to(like.dtype).reshape(per_item.shape + (1,) * (like.ndim - per_item.ndim))
+
+
+def quotient(top: Tensor, bottom: Tensor) -> Tensor:
+    """`top / bottom`, and zero where `bottom` is."""
+    empty = bottom == 0
+    return torch.where(empty, 0, top / torch.where(empty, 1, bottom))
+
+
+def upload(table: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
+    """Copy a host table to `device`."""
+    return torch.from_numpy(np.array(table, order="C")).to(dtype).to(device)
+
+
+def seeded_normal(shape: tuple[int, ...], like: Tensor, seed: int = 0) -> Tensor:
+    """Gaussian noise from a generator of our own, equal on every device."""
+    values = np.random.default_rng(seed).standard_normal(shape, dtype=np.float32)
+    return torch.from_numpy(np.asarray(values)).to(like.dtype).to(like.device)
+
+
+def parameter(name: str, values: Any) -> Tensor:
+    """A number or array as a tensor; a plain number keeps all its digits."""
+    if isinstance(values, bool | str) or values is None:
+        raise InputError(f"{name} must be a number or an array, not {values!r}")
+    plain = isinstance(values, int | float)
+    return torch.tensor(values, dtype=torch.float64) if plain else as_tensor(name, values)
+
+
+def non_negative_parameter(name: str, values: Any) -> Tensor:
+    """A finite parameter with no entry below zero."""
+    tensor = require_finite(name, parameter(name, values))
+    if tensor.numel() and holds_values(tensor) and tensor.min() < 0:
+        raise InputError(
+            f"{name} must not be negative, but reaches {float(tensor.detach().min()):g}"
+        )
+    return tensor

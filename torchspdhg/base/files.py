@@ -7,10 +7,12 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 from torchspdhg.base.checks import MAX_TEXT_BYTES
 from torchspdhg.errors import InputError, TorchspdhgError
+
+FilePath: TypeAlias = str | os.PathLike[str]
 
 
 def as_path(path: Any) -> Path:

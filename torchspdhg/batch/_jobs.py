@@ -12,9 +12,8 @@ from typing import Any
 from torchspdhg.base.files import as_path
 from torchspdhg.batch._records import FOLDER, read_record
 from torchspdhg.errors import InputError
-from torchspdhg.io._angles import is_range
-from torchspdhg.io._toml import options_of, read_toml, with_config
-from torchspdhg.io.readers import reading, tiff
+from torchspdhg.io import is_range, options_of, read_toml, with_config
+from torchspdhg.io.readers import ADDED, reading, tiff
 from torchspdhg.options import LOADING, SOLVING, parsers
 
 OPTIONS = LOADING | SOLVING
@@ -82,6 +81,7 @@ def _scans_in(path: Path, output: Path) -> Iterator[Path]:
     if not os.path.isdir(path):  # noqa: PTH112  (which never raises)
         yield path
         return
+    suffixes = {*_SUFFIXES, *(suffix for reader in ADDED.values() for suffix in reader.suffixes)}
     with reading(path):
         entries = sorted(
             e
@@ -89,7 +89,7 @@ def _scans_in(path: Path, output: Path) -> Iterator[Path]:
             if not e.name.startswith(".") and e.resolve() != output.resolve()
         )
         pictures = [entry for entry in entries if entry.suffix.lower() in _TIFFS]
-        files = [entry for entry in entries if entry.suffix.lower() in _SUFFIXES]
+        files = [entry for entry in entries if entry.suffix.lower() in suffixes]
         folders = [
             e
             for e in entries

@@ -8,19 +8,17 @@ from typing import Any
 
 from torchspdhg.arrays.devices import choose_device, free_memory
 from torchspdhg.base.files import check_output, remove, size_text
+from torchspdhg.base.plain import plain
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._records import read_record, size_on_disk, write_record
-from torchspdhg.ct import _defaults
-from torchspdhg.ct._setup import Model
+from torchspdhg.ct import Model, Scan, grid_for, memory_needed
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import RotatingPanel
-from torchspdhg.io._load import OpenScan
-from torchspdhg.io._save import plain
+from torchspdhg.io import OpenScan
 from torchspdhg.options import LOADING
 
 OVERLAP = 8  # slices on each side of a slab under 3D TV
 _SAMPLED_ROWS = 8
-_MODEL_OPTIONS = ("image_shape", "voxel_size", "tv", "smoothing")
 
 
 def open_scan(job: Job, **settled: Any) -> OpenScan:
@@ -43,6 +41,9 @@ def _fingerprint(job: Job, scan: OpenScan) -> str:
 def finished(job: Job, fingerprint: str) -> dict[str, Any]:
     """The job's record, if it describes the output that is there now."""
     record = read_record(job.kept(".json"))
+    if record and "certified" not in record:  # version 1 gave a gap even for 3D TV in slabs
+        whole = not job.options.get("tv_3d")
+        record |= {"certified": whole, "gap": record.get("gap") if whole else None}
     return (
         record
         if record.get("fingerprint") == fingerprint
@@ -73,35 +74,50 @@ def plan_scan(job: Job, memory: int | None, workers: int, overwrite: bool) -> di
         # The slabs and the assembled volume are on disk together for a moment.
         check_output(job.output, True, 8 * math.prod(plan["shape"]))
         write_record(folder / "plan.json", plan)
-    return plan
+    return plan if "model" in plan else plan | {"model": _model_of_version_1(job, scan, plan)}
+
+
+def _model_of_version_1(job: Job, scan: OpenScan, plan: dict[str, Any]) -> dict[str, Any]:
+    sides = list(zip(plan["grid"], plan["shape"], strict=True))[-scan.geometry().ndim :]
+    model = Model.from_options(job.options).replace(
+        weight=plan["tv"],
+        smoothing=1.0,
+        image_shape=[kept for _, kept in sides],
+        margins=[(solved - kept) // 2 for solved, kept in sides],
+        voxel_size=plan["voxel_size"],
+        tv_3d=plan["overlap"] > 0,
+    )
+    return model.to_dict()
 
 
 def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dict[str, Any]:
     device = choose_device(job.options.get("device", "auto"))
     budget = memory or int(0.8 * free_memory(device) / (1 if device.type == "cuda" else workers))
-    options = {name: job.options[name] for name in _MODEL_OPTIONS if name in job.options}
+    model = Model.from_options(job.options)
     if isinstance(geometry := scan.geometry(), RotatingPanel):
-        shape = _defaults.grid_for(
-            geometry, options.get("voxel_size", geometry.voxel_size), options.get("image_shape")
-        )
+        shape = grid_for(geometry, model.voxel_size or geometry.voxel_size, model.image_shape)
         _require(
-            _defaults.memory_needed(geometry, shape, 1, "weighted" in job.options),
+            memory_needed(geometry, shape, 1, "weighted" in job.options),
             budget,
             "this scan, which cannot be split into slabs,",
         )
-        model = Model.of(scan.read(), True, **options)
-        _require(model.memory(), budget, "this scan, on its padded grid,")
-        return _described(scan, model, model.shape) | {"slabs": [[0, scan.slices]], "overlap": 0}
+        model = model.settled(sample := scan.read())
+        _require(model.memory(sample), budget, "this scan, on its padded grid,")
+        return _described(scan, sample, model, model.grid) | {
+            "slabs": [[0, scan.slices]],
+            "overlap": 0,
+        }
     coupled = bool(job.options.get("tv_3d")) and scan.slices > 1
-    if len(options.get("image_shape", ())) == 3:
+    if len(model.image_shape or ()) == 3:
         raise InputError(
             "a stack of slices takes an image shape of N or HxW; add --tv-3d to couple them"
         )
     rows = sorted({(2 * k + 1) * scan.slices // (2 * _SAMPLED_ROWS) for k in range(_SAMPLED_ROWS)})
-    model = Model.of(scan.read_each(rows), True, tv_3d=coupled, **options)
+    model = model.replace(tv_3d=coupled).settled(sample := scan.read_each(rows))
     # Reading holds a few more copies of a slab, and the allocator keeps some of what is freed.
     per_slice = 1.5 * (
-        model.memory() / len(rows) + 16 * scan.binning * scan.data.shape[0] * scan.data.shape[2]
+        model.memory(sample) / len(rows)
+        + 16 * scan.binning * scan.data.shape[0] * scan.data.shape[2]
     )
     overlap = OVERLAP if coupled else 0
     _require(int(per_slice * min(1 + 2 * overlap, scan.slices)), budget, "the thinnest slab")
@@ -112,8 +128,8 @@ def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dic
     slabs = [
         [first, min(first + thickness, scan.slices)] for first in range(0, scan.slices, thickness)
     ]
-    shape = (scan.slices, *model.shape[-2:]) if "rows" in scan.data.axes else model.shape
-    return _described(scan, model, shape) | {"slabs": slabs, "overlap": overlap}
+    shape = (scan.slices, *model.grid[-2:]) if "rows" in scan.data.axes else model.grid
+    return _described(scan, sample, model, shape) | {"slabs": slabs, "overlap": overlap}
 
 
 def _require(needed: int, budget: int, what: str) -> None:
@@ -124,17 +140,19 @@ def _require(needed: int, budget: int, what: str) -> None:
         )
 
 
-def _described(scan: OpenScan, model: Model, grid: tuple[int, ...]) -> dict[str, Any]:
-    margins = (0, *model.margins)[-len(grid) :]
+def _described(scan: OpenScan, sample: Scan, model: Model, grid: tuple[int, ...]) -> dict[str, Any]:
+    margins = (0, *(model.margins or ()))[-len(grid) :]
     return {
         "center": scan.center,
-        "tv": float(model.tv),
+        "tv": model.weight,
+        # Each slab brings its own number of slices.
+        "model": model.replace(
+            image_shape=(model.image_shape or ())[-sample.geometry.ndim :]
+        ).to_dict(),
         "grid": list(grid),
         "shape": [side - 2 * margin for side, margin in zip(grid, margins, strict=True)],
         "voxel_size": model.voxel_size,
-        "unit": model.scan.unit,
+        "unit": sample.unit,
         "notes": list(scan.notes),
-        "geometry": plain(
-            {"kind": type(model.scan.geometry).__name__} | model.scan.geometry.arguments()
-        ),
+        "geometry": plain({"kind": type(sample.geometry).__name__} | sample.geometry.arguments()),
     }

@@ -8,7 +8,7 @@ from torchspdhg.base.files import atomic
 from torchspdhg.errors import InputError
 
 FOLDER = ".torchspdhg"
-VERSION = 1
+VERSION = 2
 
 
 def read_record(path: Path) -> dict[str, Any]:

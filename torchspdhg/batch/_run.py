@@ -9,7 +9,7 @@ from distributed import Client, KilledWorker, as_completed
 from tqdm import tqdm
 
 from torchspdhg.base.checks import named, whole
-from torchspdhg.base.files import as_path, check_output
+from torchspdhg.base.files import FilePath, as_path, check_output
 from torchspdhg.base.text import write_csv
 from torchspdhg.batch import _cluster
 from torchspdhg.batch._jobs import Job, find_jobs
@@ -17,7 +17,7 @@ from torchspdhg.batch._plan import plan_scan
 from torchspdhg.batch._records import FOLDER
 from torchspdhg.batch._tasks import assemble, solve_slab
 from torchspdhg.errors import InputError, TorchspdhgError
-from torchspdhg.io._writers import WRITERS
+from torchspdhg.io import WRITERS
 from torchspdhg.options import parsers
 from torchspdhg.report import contact_sheet, save_figure
 
@@ -32,22 +32,23 @@ COLUMNS = (
     "input",
     "output",
     "message",
+    "certified",
 )
 _REPORTS = ("summary.csv", "contact-sheet.png")
 
 
 def reconstruct_batch(
-    inputs: Any,
-    output: Any,
+    inputs: FilePath | Sequence[FilePath],
+    output: FilePath,
     *,
     format: str = "tif",
     memory: int | str | None = None,
     workers: int | None = None,
     threads: int = 1,
-    client: Any = None,
+    client: Client | str | None = None,
     overwrite: bool = False,
     progress: bool = True,
-    **options: Any,
+    **options: object,
 ) -> list[dict[str, Any]]:
     """Reconstruct files, folders, patterns or TOML job files into the folder `output`.
 
@@ -62,10 +63,8 @@ def reconstruct_batch(
     changed. Returns the rows of `summary.csv`, whose "status" is "done", "skipped", "epoch limit" or
     "failed".
     """
-    output, suffix = (
-        as_path(output).absolute(),
-        named("format", format, {s[1:]: s for s in WRITERS}),
-    )
+    output = as_path(output).absolute()
+    suffix = named("format", format, {s[1:]: s for s in WRITERS})
     budget = None if memory is None else parsers.byte_count("memory", memory)
     workers, threads = (
         workers if workers is None else whole("workers", workers, most=4096),

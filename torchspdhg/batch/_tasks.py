@@ -1,5 +1,6 @@
 """The work on one slab, and the joining of slabs. A task may safely run twice."""
 
+import math
 import time
 import warnings
 from collections.abc import Iterator
@@ -12,14 +13,13 @@ import torch
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.arrays.thumbnail import thumbnail_png
 from torchspdhg.base.files import atomic, remove
+from torchspdhg.base.plain import plain
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._plan import finished, open_scan
 from torchspdhg.batch._records import size_on_disk, write_record
-from torchspdhg.ct import reconstruct
+from torchspdhg.ct import MODEL_OPTIONS, Model, reconstruct
 from torchspdhg.errors import TorchspdhgError, TorchspdhgWarning
-from torchspdhg.io._load import OpenScan
-from torchspdhg.io._save import suffix_of, write_volume
-from torchspdhg.io._writers import Volume
+from torchspdhg.io import OpenScan, Volume, suffix_of, write_volume
 from torchspdhg.options import SOLVING
 
 Piece = dict[str, np.ndarray]
@@ -58,16 +58,11 @@ def _halving(scan: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
 
 def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: int) -> Piece:
     low, high = max(first - plan["overlap"], 0), min(last + plan["overlap"], source.slices)
-    scan, grid = source.read(low, high), plan["grid"]
-    options: dict[str, Any] = {"device": "auto"} | {
-        name: value for name, value in job.options.items() if name in SOLVING
+    scan = source.read(low, high)
+    method = {
+        name: job.options[name] for name in set(job.options) & set(SOLVING) - set(MODEL_OPTIONS)
     }
-    options |= {
-        "tv": plan["tv"],
-        "smoothing": 1.0,
-        "image_shape": tuple(grid[-scan.geometry.ndim :]),
-        "tv_3d": plan["overlap"] > 0,
-    }
+    options: dict[str, Any] = {"device": "auto", "model": Model.from_dict(plan["model"])} | method
     with warnings.catch_warnings():
         warnings.filterwarnings(
             "ignore", "stopped at the limit", TorchspdhgWarning
@@ -75,11 +70,8 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
         result = reconstruct(scan, **options)
     if result.ended == "diverged":
         raise TorchspdhgError(f"slices {first} to {last - 1} diverged")
-    margins = [(side - wanted) // 2 for side, wanted in zip(grid, plan["shape"], strict=True)]
-    window = [slice(margin, side - margin) for margin, side in zip(margins, grid, strict=True)]
-    if len(grid) > scan.geometry.ndim:
-        window[0] = slice(first - low, last - low)
-    image = as_array(result.image)[tuple(window)].reshape(-1, *plan["shape"][-2:])
+    image = as_array(result.image).reshape(-1, *plan["shape"][-2:])
+    image = image[first - low : last - low] if scan.geometry.ndim == 2 else image
     scalars: dict[str, Any] = {
         "objective": as_array(result.objective),
         "gap": as_array(result.gap),
@@ -113,20 +105,32 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
                     draft.write_bytes(thumbnail_png(plane))
             yield plane
 
-    gaps = np.array(list(gathered("gap")))
+    objectives, gaps = (np.array(list(gathered(name))) for name in ("objective", "gap"))
+    certified, notes = all(gathered("certified")), plan["notes"]
+    if plan["overlap"] and len(gaps) > 1:
+        # Each slab's gap is that of a problem of its own, and says nothing of the volume's.
+        objectives, gaps, certified = np.array(math.nan), np.array(math.inf), False
+        notes = [
+            *notes,
+            "3D TV was solved in overlapping slabs, so the volume has no certified gap",
+        ]
+    plan = plan | {"notes": notes}
     summary = {
         "epochs": int(max(gathered("epochs"))),
         "seconds": float(sum(gathered("seconds"))),
         "backend": str(next(gathered("backend"))),
     }
     report = summary | {
-        "objective": np.array(list(gathered("objective"))),
+        "objective": objectives,
         "gap": gaps,
-        "certified": all(gathered("certified")),
+        "certified": certified,
         "ended": "converged" if all(gathered("converged")) else "epochs",
         "shape": plan["shape"],
         "settings": job.options
-        | {name: plan[name] for name in ("center", "tv", "grid", "slabs", "notes", "geometry")},
+        | {
+            name: plan[name]
+            for name in ("center", "tv", "model", "grid", "slabs", "notes", "geometry")
+        },
     }
     assembled = job.kept(".work") / f"volume{suffix_of(job.output)}"
     write_volume(
@@ -139,9 +143,12 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
     if job.output.is_dir():
         remove(job.output)
     assembled.replace(job.output)
-    record |= summary | {name: plan[name] for name in ("fingerprint", "center", "tv", "notes")}
+    record |= summary | {
+        name: plan[name] for name in ("fingerprint", "center", "tv", "model", "notes")
+    }
     record |= {
-        "gap": float(gaps.max()),
+        "gap": plain(float(gaps.max())),
+        "certified": certified,
         "limited": any(gathered("limited")),
         "bytes": size_on_disk(job.output),
     }

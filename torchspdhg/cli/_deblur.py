@@ -8,7 +8,7 @@ from torchspdhg.cli._parser import DEBLURRING, take
 from torchspdhg.cli._reconstruct import conclude
 from torchspdhg.errors import InputError
 from torchspdhg.imaging import deblur, gaussian_kernel
-from torchspdhg.io._pictures import Picture, read_kernel
+from torchspdhg.io import Picture, read_kernel
 
 
 def run(given: dict[str, Any]) -> int:

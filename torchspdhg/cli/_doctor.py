@@ -3,9 +3,9 @@
 import json
 from typing import Any
 
+from torchspdhg.base.plain import plain
 from torchspdhg.cli._messages import report, report_table
-from torchspdhg.io._save import plain
-from torchspdhg.lab._diagnosis import check_kernels, describe_machine
+from torchspdhg.lab import check_kernels, describe_machine
 
 
 def run(given: dict[str, Any]) -> int:

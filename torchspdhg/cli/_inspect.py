@@ -7,12 +7,11 @@ import numpy as np
 
 from torchspdhg.arrays.devices import free_memory
 from torchspdhg.base.files import as_path, size_text
+from torchspdhg.base.plain import plain
 from torchspdhg.cli._messages import report
 from torchspdhg.cli._parser import INSPECTING, take
-from torchspdhg.ct._defaults import grid_for, memory_needed
-from torchspdhg.ct._setup import Model
-from torchspdhg.io._load import OpenScan
-from torchspdhg.io._save import plain
+from torchspdhg.ct import Model, grid_for, memory_needed
+from torchspdhg.io import OpenScan
 from torchspdhg.options import LOADING
 from torchspdhg.report import check_figure_path, save_figure, scan_figure
 
@@ -25,9 +24,14 @@ def run(given: dict[str, Any]) -> int:
     source = OpenScan(path, take(given, LOADING))
     geometry, scan = source.geometry(), source.read_middle()
     shape = options.get("image_shape")
-    model = Model.of(scan, True, shape and shape[-scan.geometry.ndim :], options.get("voxel_size"))
+    model = Model(
+        image_shape=shape and shape[-scan.geometry.ndim :],
+        voxel_size=options.get("voxel_size"),
+        weight=0,
+    ).settled(scan)
+    assert model.voxel_size is not None
     depth = grid_for(geometry, model.voxel_size, shape)[0] if geometry.ndim == 3 else source.slices
-    grid, solid = (depth, *model.shape[-2:]), geometry.ndim == 3 or "tv_3d" in options
+    grid, solid = (depth, *model.grid[-2:]), geometry.ndim == 3 or "tv_3d" in options
     needed = memory_needed(
         geometry, grid if solid else grid[1:], 1 if solid else depth, scan.weights is not None
     )

@@ -1,6 +1,7 @@
 """What the commands print. Results go to standard output, and all else to standard error."""
 
 import contextlib
+import math
 import signal
 import sys
 import threading
@@ -61,14 +62,9 @@ def progress(hidden: bool) -> Iterator[Callable[[Any], bool]]:
         interrupted.set()
 
     def advance(solver: Any) -> bool:
-        gaps = [
-            value
-            for record in solver._records[-1:]
-            for name, value in record.items()
-            if name.endswith("gap")
-        ]
-        if gaps:
-            bar.set_postfix_str(f"gap {gaps[0].max():.1e}", refresh=False)
+        gaps = solver.history.get("gap", solver.history.get("restricted_gap", []))
+        if len(gaps) and not math.isnan(worst := gaps[-1].max()):
+            bar.set_postfix_str(f"gap {worst:.1e}", refresh=False)
         bar.update(solver.epoch - bar.n)
         return interrupted.is_set()
 

@@ -1,4 +1,4 @@
-"""The commands and their flags. Values stay text here; `_options` parses them."""
+"""The commands and their flags. Values stay text here; `options.parsers` parses them."""
 
 import argparse
 from collections.abc import Mapping

@@ -8,17 +8,13 @@ from typing import Any
 
 from torchspdhg.arrays.devices import choose_device
 from torchspdhg.base.files import as_path, check_output
+from torchspdhg.base.plain import plain
 from torchspdhg.cli._main import INTERRUPTED
 from torchspdhg.cli._messages import progress, report, say
 from torchspdhg.cli._parser import take
-from torchspdhg.ct import Scan, reconstruct
-from torchspdhg.ct._reconstruct import checkpointing
-from torchspdhg.ct._setup import Model
+from torchspdhg.ct import Model, Scan, checkpointing, reconstruct
 from torchspdhg.errors import InputError
-from torchspdhg.io import save
-from torchspdhg.io._load import OpenScan
-from torchspdhg.io._save import plain, suffix_of
-from torchspdhg.io._toml import with_config
+from torchspdhg.io import OpenScan, save, suffix_of, with_config
 from torchspdhg.monitors import Change
 from torchspdhg.options import LOADING, SOLVING
 from torchspdhg.solver import Result
@@ -83,8 +79,9 @@ def solve_and_write(
     for note in () if given["quiet"] else scan.notes:
         say(f"note: {note}")
     if output:
-        model = Model.of(scan, True, options.get("image_shape"), options.get("voxel_size"), 0.0)
-        check_output(output, overwrite, 4 * model.items * math.prod(model.shape))
+        model = Model.from_options(options).replace(weight=0, smoothing=1).settled(scan)
+        slices = scan.sinogram.shape[: -len(model.grid)]
+        check_output(output, overwrite, 4 * math.prod((*slices, *model.grid)))
     with progress(bool(given["quiet"])) as callback:
         watch = callback if rescue is None else checkpointing(rescue, callback)
         result = reconstruct(scan, monitors=[Change()] if plot else [], callback=watch, **options)

@@ -7,7 +7,7 @@ from torchspdhg.cli._demo import phantom_scan
 from torchspdhg.cli._messages import report, report_table, say
 from torchspdhg.cli._parser import PHANTOM, SWEEPING, take
 from torchspdhg.errors import InputError
-from torchspdhg.io._load import OpenScan
+from torchspdhg.io import OpenScan
 from torchspdhg.lab import sweep
 from torchspdhg.options import LOADING
 

@@ -1,9 +1,30 @@
-"""Computed tomography: scans, their preprocessing, FBP and `reconstruct`."""
+"""Computed tomography: scans, their preprocessing, FBP, the model and `reconstruct`."""
 
 from torchspdhg.ct import preprocess
-from torchspdhg.ct._center import find_center
-from torchspdhg.ct._fbp import fbp
-from torchspdhg.ct._reconstruct import reconstruct
-from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._center import estimate_center, find_center, middle_rows
+from torchspdhg.ct._defaults import grid_for, memory_needed
+from torchspdhg.ct._fbp import fbp, has_fbp
+from torchspdhg.ct._model import OPTIONS as MODEL_OPTIONS
+from torchspdhg.ct._model import Model
+from torchspdhg.ct._reconstruct import checkpointing, reconstruct
+from torchspdhg.ct._scan import NoUsableRay, Scan, as_scan
+from torchspdhg.ct._steps import checked_steps
 
-__all__ = ["Scan", "fbp", "find_center", "preprocess", "reconstruct"]
+__all__ = [
+    "MODEL_OPTIONS",
+    "Model",
+    "NoUsableRay",
+    "Scan",
+    "as_scan",
+    "checked_steps",
+    "checkpointing",
+    "estimate_center",
+    "fbp",
+    "find_center",
+    "grid_for",
+    "has_fbp",
+    "memory_needed",
+    "middle_rows",
+    "preprocess",
+    "reconstruct",
+]

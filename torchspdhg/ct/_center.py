@@ -1,12 +1,12 @@
 """Finding the rotation axis from the data."""
 
 import math
-from typing import Any
 
 import numpy as np
 import scipy
 
 from torchspdhg.arrays.tensors import as_array
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import warn
 from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._scan import Scan, as_scan
@@ -20,7 +20,7 @@ _CLEAN_JOINT = 0.05  # a mismatch below this needs no second opinion
 _FINE = 16  # candidates per half pixel
 
 
-def find_center(sinogram: Any, geometry: Geometry | None = None) -> float:
+def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) -> float:
     """The 0-based bin of the rotation axis, from a `Scan` or from an array and its geometry.
 
     A full turn is matched against its own opposite rays. A half turn is joined to its mirror image,
@@ -76,7 +76,7 @@ def _one_plane(scan: Scan) -> tuple[np.ndarray, Rotating]:
     geometry = scan.geometry
     if not isinstance(geometry, Rotating) or not has_fbp(geometry):
         raise InputError("the centre can be found only for a circular scan that is given by angles")
-    lines = scan._by_rows(scan._filled())
+    lines = scan.by_rows(scan.filled())
     lines = lines.reshape(-1, *lines.shape[-2:])
     rows = middle_rows(geometry, range(len(lines)))
     plane = as_array(lines[rows.start : rows.stop].mean(0)).astype(np.float64)

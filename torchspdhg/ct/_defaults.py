@@ -61,7 +61,7 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
     if not isinstance(geometry, Rotating):
         return tuple(margins)
     axes = tuple(range(scan.sinogram.ndim - 1))
-    profile = scan._filled().mean(axes)
+    profile = scan.filled().mean(axes)
     width = max(1, len(profile) // 100)
     edges = [float(profile[:width].mean()), float(profile[-width:].mean())]
     if geometry.image_shape[-1] > len(profile):  # an offset axis: one edge is meant to be inside

@@ -9,13 +9,15 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.devices import place
+from torchspdhg.arrays.tensors import upload
+from torchspdhg.arrays.types import ArrayLike, Device
 from torchspdhg.base.checks import named
 from torchspdhg.ct._redundancy import ray_weights
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
-from torchspdhg.geometry.rotating import Rotating
-from torchspdhg.kernels._projector import upload
+from torchspdhg.geometry.rotating import Rotating, rotation_axes
+from torchspdhg.kernels import Rays, interpolating_projector
 from torchspdhg.operators import Radon
 
 WINDOWS: dict[str, Any] = {
@@ -29,13 +31,13 @@ _VALUES_AT_ONCE = 2**18
 
 @torch.no_grad()
 def fbp(
-    sinogram: Any,
+    sinogram: Scan | ArrayLike,
     geometry: Geometry | None = None,
     *,
     image_shape: tuple[int, ...] | None = None,
     voxel_size: float | None = None,
     window: str = "ramp",
-    device: Any = None,
+    device: Device | None = None,
 ) -> Tensor:
     """Filtered back-projection of a `Scan`, or of an array and its geometry; FDK for a cone beam.
 
@@ -53,15 +55,16 @@ def fbp(
 
 def has_fbp(geometry: Geometry) -> bool:
     """Whether the geometry is circular."""
-    known = type(geometry) in (ParallelBeam, FanBeam, ConeBeam, Laminography)
-    return known and not getattr(geometry, "pitch", 0)
+    return geometry.orbit == "circle"
 
 
-def filtered_backprojection(scan: Scan, A: Radon, window: str, device: Any = None) -> Tensor:
+def filtered_backprojection(
+    scan: Scan, A: Radon, window: str, device: Device | None = None
+) -> Tensor:
     """FBP on the grid of `A`, a few views at a time."""
     geometry, taper = scan.geometry, named("window", window, WINDOWS)
     assert isinstance(geometry, Rotating)
-    data = place(scan._filled(), device)
+    data = place(scan.filled(), device)
     batch, data = data.shape[: -geometry.ndim], data.reshape(-1, *geometry.shape)
     shape = A.domain_shape[-geometry.ndim :]
     fan = geometry.central_fan() if isinstance(geometry, ConeBeam) else geometry
@@ -136,22 +139,10 @@ def _add_views(
     image: Tensor, filtered: Tensor, geometry: Rotating, margin: int, voxel_size: float
 ) -> None:
     """Back-project by interpolating the detector at each voxel."""
-    if (
-        isinstance(geometry, ParallelBeam)
-        and image.device.type == "cpu"
-        and image.dtype == torch.float32
-    ):
-        from torchspdhg.kernels import Rays
-        from torchspdhg.kernels.cpu import _compile, parallel
-
+    if isinstance(geometry, ParallelBeam):
         wide = geometry.replace(detector_size=filtered.shape[-1], center=geometry.center + margin)
-        if parallel.suits(
-            rays := Rays(wide, tuple(image.shape), voxel_size), lanes := _compile.permute_lanes()
-        ):
-            part = torch.empty_like(image)
-            parallel.ParallelProjector(rays, lanes, interpolate=True).backproject(
-                filtered[None], part[None]
-            )
+        if reader := interpolating_projector(Rays(wide, tuple(image.shape), voxel_size), image):
+            reader.backproject(filtered[None], (part := torch.empty_like(image))[None])
             image += part
             return
     sides = (1, *image.shape)[-3:]
@@ -205,7 +196,7 @@ def _landing(
         weight = geometry.source_to_axis**2 / (depth.square() + across.square())
         return geometry.center + torch.atan2(across, depth) * scale, 0 * depth, weight
     # A turned panel meets the central ray at a slant, so measure from that ray's pixel.
-    onward = geometry._axes()[1][view]
+    onward = rotation_axes(geometry.angles)[1][view]
     stretch = float(onward @ normal) / depth
     column = geometry.center + scale * (across * stretch - float(onward @ u))
     row = middle_row + scale * (along(v) * stretch - float(onward @ v))

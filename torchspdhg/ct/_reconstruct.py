@@ -3,46 +3,53 @@
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any
 
+import torch
 from torch import Tensor
 
+from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
-from torchspdhg.base.files import as_path, check_output
+from torchspdhg.base.files import FilePath, as_path, check_output
+from torchspdhg.ct._fbp import filtered_backprojection, has_fbp
+from torchspdhg.ct._model import OPTIONS, Model
 from torchspdhg.ct._scan import Scan, as_scan
-from torchspdhg.ct._setup import Model
 from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
-from torchspdhg.solver import SPDHG, Monitor, Result
+from torchspdhg.operators import Radon
+from torchspdhg.operators.partitions import Subsets
+from torchspdhg.solver import SPDHG, Callback, Monitor, Result
+from torchspdhg.solver.sampling import SamplingLike
+from torchspdhg.solver.steps import StepRule
 
 _CHECKPOINT_SECONDS = 60.0
 
 
 def reconstruct(
-    sinogram: Any,
+    sinogram: Scan | ArrayLike,
     geometry: Geometry | None = None,
     *,
     image_shape: tuple[int, ...] | None = None,
     voxel_size: float | None = None,
-    weights: Any = None,
-    tv: Any = "auto",
+    weights: ArrayLike | None = None,
+    tv: Weight = "auto",
     smoothing: float = 1.0,
     tv_3d: bool = False,
     allow_negative: bool = False,
-    subsets: Any = None,
+    model: Model | None = None,
+    subsets: Subsets | None = None,
     partition: str = "interleaved",
-    sampling: Any = "joint",
-    steps: Any = "auto",
-    start: Any = "fbp",
+    sampling: SamplingLike = "joint",
+    steps: StepRule | str = "auto",
+    start: ArrayLike | str | None = "fbp",
     epochs: int = 300,
     tol: float = 1e-3,
     seed: int = 0,
-    device: Any = None,
+    device: Device | None = None,
     backend: str = "auto",
     monitors: Sequence[Monitor] = (),
-    callback: Callable[[SPDHG], Any] | None = None,
-    checkpoint: Any = None,
+    callback: Callback | None = None,
+    checkpoint: FilePath | None = None,
     resume: bool = False,
 ) -> Result:
     """Minimise `½‖Ax − b‖² + tv·Σ‖∇x‖₂` over `x ≥ 0`, for a `Scan` or an array and its geometry.
@@ -54,6 +61,7 @@ def reconstruct(
     - `weights` weigh the rays in the fit. NaN rays are masked, with a warning.
     - `tv` is a number, one per batch item, or "auto": from the noise, times `smoothing`. The choice
       is in `result.settings["tv"]`. `tv_3d` couples the slices of a stack.
+    - `model` gives all of these but `weights` as one `Model`, which `result.settings["model"]` keeps.
 
     The method:
 
@@ -82,24 +90,24 @@ def reconstruct(
         raise InputError("resume needs the checkpoint to continue")
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
-    model = Model.of(
-        scan,
-        isinstance(sinogram, Scan),
-        image_shape,
-        voxel_size,
-        tv,
-        smoothing,
-        tv_3d,
-        allow_negative,
+    from_arguments = Model.from_options(
+        {"image_shape": image_shape, "voxel_size": voxel_size, "tv": tv, "smoothing": smoothing}
+        | {"tv_3d": tv_3d, "allow_negative": allow_negative}
     )
-    problem = model.problem(subsets, partition, seed, device, backend)
+    if model is not None and not isinstance(model, Model):
+        raise InputError(f"model must be a Model, not {type(model).__name__}")
+    if model is not None and from_arguments != Model():
+        raise InputError(f"give either model or {', '.join(OPTIONS)}, not both")
+    model = (model or from_arguments).settled(scan, weigh_each=not isinstance(sinogram, Scan))
+    problem = model.problem(scan, subsets, partition, seed, device, backend)
     if isinstance(start, str) and start == "fbp":
-        start = model.first_image(problem._like.device)
+        start = _first_image(scan, model, problem.like.device)
     solver = SPDHG(problem, sampling, steps, seed=seed, start=start)
+    solver.settings["model"] = model.to_dict()
     del start
-    if resume and checkpoint.exists():
+    solver.seconds = time.perf_counter() - began
+    if resume and checkpoint is not None and checkpoint.exists():
         solver.restore(checkpoint)
-    solver._seconds += (set_up := time.perf_counter() - began - solver._elapsed)
     own = [gap] * (not any(isinstance(monitor, Gap) for monitor in monitors))
     result = solver.solve(
         epochs,
@@ -108,21 +116,18 @@ def reconstruct(
     )
     if checkpoint is not None and result.ended == "epochs":
         _save_if_possible(solver, checkpoint)
-    result.image, result.seconds = (
-        model.cropped(result.image).to(scan.sinogram.device),
-        result.seconds + set_up,
-    )
+    result.image = model.cropped(result.image).to(scan.sinogram.device)
     result.objective, result.gap = (
         result.objective.to(result.image.device),
         result.gap.to(result.image.device),
     )
-    result.voxel_size, result.unit = model.voxel_size, scan.unit
+    result.voxel_size, result.unit = model.voxel_size or 1.0, scan.unit
     result.settings |= {
-        "tv": model.tv.tolist(),
-        "tv_3d": len(model.shape) == 3,
-        "allow_negative": allow_negative,
-        "grid": list(model.shape),
-        "subsets": problem._data_count,
+        "tv": model.to_dict()["weight"],
+        "tv_3d": model.tv_3d,
+        "allow_negative": model.constraint == "none",
+        "grid": list(model.grid),
+        "subsets": problem.data_count,
         "partition": partition,
         "tol": tol,
         "center": getattr(scan.geometry, "center", None),
@@ -132,7 +137,17 @@ def reconstruct(
     return result
 
 
-def checkpointing(path: Path, callback: Callable[[SPDHG], Any] | None) -> Callable[[SPDHG], bool]:
+@torch.no_grad()
+def _first_image(scan: Scan, model: Model, device: torch.device) -> Tensor | None:
+    """A smooth FBP, where the geometry has one. Its noise would only slow the run."""
+    if not has_fbp(scan.geometry):
+        return None
+    A = Radon(scan.geometry, model.grid, model.voxel_size)
+    image = filtered_backprojection(scan, A, "gaussian", device)
+    return image if model.constraint == "none" else image.clamp_(min=0)
+
+
+def checkpointing(path: Path, callback: Callback | None) -> Callable[[SPDHG], bool]:
     """`callback`, with a checkpoint every minute and when it asks to stop."""
     saved = time.monotonic()
 

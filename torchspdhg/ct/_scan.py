@@ -2,16 +2,16 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_tensor
+from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter
 from torchspdhg.arrays.thumbnail import thumbnail_png
+from torchspdhg.arrays.types import ArrayLike
+from torchspdhg.base.notes import Note, as_note
 from torchspdhg.errors import InputError
-from torchspdhg.functionals._base import non_negative_parameter
 from torchspdhg.geometry import Geometry
 
 
@@ -27,14 +27,15 @@ class Scan:
       geometry, and `(views, rows, bins)` with a volume geometry.
     - `weights` are the rays' weights in the fit, zero for a masked ray, or `None` if all are alike.
       NaN and infinite rays are masked on construction.
-    - `unit` names the unit of the geometry's lengths, and `notes` say what was guessed or done.
+    - `unit` names the unit of the geometry's lengths, and `notes` say what was guessed or done;
+      each is a `Note`, a text with a `kind`.
     """
 
     sinogram: Tensor
     geometry: Geometry
     weights: Tensor | None = None
     unit: str | None = None
-    notes: tuple[str, ...] = ()
+    notes: tuple[Note | str, ...] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -67,26 +68,29 @@ class Scan:
             sinogram = torch.where(usable, sinogram, 0)
             notes = (
                 *notes,
-                f"masked {int((~usable).sum())} of {usable.numel()} rays that have no usable value",
+                Note(
+                    f"masked {int((~usable).sum())} of {usable.numel()} rays that have no usable value",
+                    "mend",
+                ),
             )
-        vars(self).update(sinogram=sinogram, weights=weights, notes=notes)
+        vars(self).update(sinogram=sinogram, weights=weights, notes=tuple(map(as_note, notes)))
 
     @property
     def masked(self) -> int:
         """The number of rays with no weight."""
         return 0 if self.weights is None else int((self.weights == 0).sum())
 
-    def replace(self, note: str | None = None, **changes: Any) -> "Scan":
+    def replace(self, note: str | None = None, **changes: object) -> "Scan":
         """A copy with some fields changed, and perhaps one more note."""
         if note:
             changes["notes"] = (*self.notes, note)
-        return dataclasses.replace(self, **changes)
+        return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
-    def _by_rows(self, values: Tensor) -> Tensor:
+    def by_rows(self, values: Tensor) -> Tensor:
         """An array of the sinogram's shape as `(…, views, bins)`, or back."""
         return values.transpose(-3, -2) if self.geometry.ndim == 3 else values
 
-    def _middle(self) -> "Scan":
+    def middle(self) -> "Scan":
         """The middle item of a stack."""
         index = tuple(size // 2 for size in self.sinogram.shape[: -self.geometry.ndim])
         return self.replace(
@@ -94,7 +98,7 @@ class Scan:
             weights=None if self.weights is None else self.weights[index],
         )
 
-    def _filled(self) -> Tensor:
+    def filled(self) -> Tensor:
         """The sinogram with masked rays interpolated along the detector."""
         if self.weights is None or not self.masked:
             return self.sinogram
@@ -115,10 +119,12 @@ class Scan:
         return "\n  ".join([f"Scan({', '.join(details)})", *self.notes])
 
     def _repr_png_(self) -> bytes:
-        return thumbnail_png(self._by_rows(self.sinogram))
+        return thumbnail_png(self.by_rows(self.sinogram))
 
 
-def as_scan(sinogram: Any, geometry: Geometry | None, weights: Any = None) -> Scan:
+def as_scan(
+    sinogram: Scan | ArrayLike, geometry: Geometry | None, weights: ArrayLike | None = None
+) -> Scan:
     """A scan from itself, or from an array and its geometry."""
     if isinstance(sinogram, Scan):
         scan = sinogram if geometry is None else sinogram.replace(geometry=geometry)
@@ -130,4 +136,4 @@ def as_scan(sinogram: Any, geometry: Geometry | None, weights: Any = None) -> Sc
         return scan.replace(weights=given.weights * (scan.weights > 0))  # masked rays stay masked
     if geometry is None:
         raise InputError("an array needs its geometry, such as ParallelBeam(angles, detector_size)")
-    return Scan(sinogram, geometry, weights)
+    return Scan(sinogram, geometry, weights)  # type: ignore[arg-type]  # which converts them

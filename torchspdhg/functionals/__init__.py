@@ -1,7 +1,7 @@
 """Convex functions with their conjugates and proximal maps, and the regularisers made of them."""
 
-from torchspdhg.functionals._base import Functional
 from torchspdhg.functionals._constraints import Box, NonNegative, Support, Zero
+from torchspdhg.functionals._constraints import OnImage as OnImage
 from torchspdhg.functionals._fits import L1, L2, Equality, Hinge, Huber, LeastSquares
 from torchspdhg.functionals._poisson import Poisson
 from torchspdhg.functionals._regularizers import (
@@ -12,6 +12,8 @@ from torchspdhg.functionals._regularizers import (
     TotalVariation,
 )
 from torchspdhg.functionals._tv_prox import TVProx
+from torchspdhg.functionals.forms import DualDomain
+from torchspdhg.functionals.interface import Functional
 
 __all__ = [
     "L1",
@@ -19,6 +21,7 @@ __all__ = [
     "TGV",
     "Box",
     "DirectionalTV",
+    "DualDomain",
     "Equality",
     "Functional",
     "Hinge",

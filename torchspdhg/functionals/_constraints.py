@@ -6,9 +6,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_tensor, holds_values, widest_float
+from torchspdhg.arrays.tensors import as_tensor, holds_values, parameter, widest_float
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.errors import InputError
-from torchspdhg.functionals._base import Functional, Step, barrier, parameter
+from torchspdhg.functionals.forms import BoxForm, DualDomain
+from torchspdhg.functionals.interface import Functional, Step, barrier, every_attribute
 
 
 class Box(Functional):
@@ -17,9 +19,16 @@ class Box(Functional):
     Each is a number or an array, and the bounds may be infinite.
     """
 
-    _local = True
+    pointwise = True
+    exact_prox, identity = True, every_attribute
 
-    def __init__(self, lower: Any = -math.inf, upper: Any = math.inf, *, cost: Any = None) -> None:
+    def __init__(
+        self,
+        lower: ArrayLike = -math.inf,
+        upper: ArrayLike = math.inf,
+        *,
+        cost: ArrayLike | None = None,
+    ) -> None:
         self.lower, self.upper = parameter("lower", lower), parameter("upper", upper)
         self.cost = None if cost is None else parameter("cost", cost)
         if holds_values(self.lower):
@@ -51,9 +60,18 @@ class Box(Functional):
         return v.clamp(self.lower, self.upper)
 
     def nearest_dual(self, y: Tensor) -> Tensor:
-        cost = y.new_zeros(()) if self.cost is None else self.cost
+        return y.clamp(*self._dual_ends())
+
+    def _dual_ends(self) -> tuple[Tensor, Tensor]:
+        cost = self.lower.new_zeros(()) if self.cost is None else self.cost
         least = torch.where(self.lower.isinf(), cost, -math.inf)
-        return y.clamp(least, torch.where(self.upper.isinf(), cost, math.inf))
+        return least, torch.where(self.upper.isinf(), cost, math.inf)
+
+    def dual_domain(self) -> DualDomain:
+        return DualDomain(*self._dual_ends())
+
+    def fused_form(self) -> BoxForm:
+        return BoxForm(self.lower, self.upper, self.cost)
 
 
 class NonNegative(Box):
@@ -73,7 +91,7 @@ class Zero(Box):
 class Support(Box):
     """Zero wherever `mask` is false, and at least `lower` elsewhere."""
 
-    def __init__(self, mask: Any, lower: float = 0.0) -> None:
+    def __init__(self, mask: ArrayLike, lower: float = 0.0) -> None:
         inside = as_tensor("mask", mask) != 0
         zero = torch.zeros_like(inside, dtype=widest_float(inside.device))
         super().__init__(zero.masked_fill(inside, lower), zero.masked_fill(inside, math.inf))
@@ -82,8 +100,10 @@ class Support(Box):
 class OnImage(Functional):
     """A function of the image within a variable that stacks the image on a free field."""
 
+    identity = every_attribute
+
     def __init__(self, inner: Functional, ndim: int) -> None:
-        self.inner, self._axis = inner, -1 - ndim
+        self.inner, self._axis, self.exact_prox = inner, -1 - ndim, inner.exact_prox
 
     def _apply(self, on_image: Any, on_field: Any, v: Tensor) -> Tensor:
         image, field = v.select(self._axis, 0), v.narrow(self._axis, 1, -1 - self._axis)

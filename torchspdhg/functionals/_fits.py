@@ -1,20 +1,26 @@
 """Data terms that measure the misfit `v − data`. With no data they are penalties on `v`."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_tensor, holds_values, item_sum, require_finite
-from torchspdhg.base.checks import positive
-from torchspdhg.errors import InputError
-from torchspdhg.functionals._base import (
-    Functional,
-    Step,
-    barrier,
+from torchspdhg.arrays.tensors import (
+    as_tensor,
+    holds_values,
+    item_sum,
     non_negative_parameter,
     parameter,
     quotient,
+    require_finite,
+)
+from torchspdhg.arrays.types import ArrayLike
+from torchspdhg.base.checks import positive
+from torchspdhg.errors import InputError
+from torchspdhg.functionals.forms import DualDomain, FitForm
+from torchspdhg.functionals.interface import (
+    Functional,
+    Step,
+    barrier,
+    every_attribute,
     within,
 )
 
@@ -22,7 +28,9 @@ from torchspdhg.functionals._base import (
 class Fit(Functional):
     """Holds the data, and weights that are zero wherever the mask is false."""
 
-    def __init__(self, data: Any = 0.0, weights: Any = 1.0, mask: Any = None) -> None:
+    def __init__(
+        self, data: ArrayLike = 0.0, weights: ArrayLike | None = 1.0, mask: ArrayLike | None = None
+    ) -> None:
         self.data = parameter("data", data)
         self.weights = non_negative_parameter("weights", 1.0 if weights is None else weights)
         self._check_shape("weights", self.weights)
@@ -55,8 +63,12 @@ class Fit(Functional):
 class LeastSquares(Fit):
     """`½ Σ weights·(v − data)²` over the entries where `mask` is true."""
 
+    exact_prox, identity = True, every_attribute
+
     @classmethod
-    def from_counts(cls, counts: Any, blank: Any, mask: Any = None) -> "LeastSquares":
+    def from_counts(
+        cls, counts: ArrayLike, blank: ArrayLike, mask: ArrayLike | None = None
+    ) -> "LeastSquares":
         """The fit to `−log(counts / blank)`, weighted by the counts. Zero counts carry no weight."""
         counts, blank = as_tensor("counts", counts), parameter("blank", blank)
         usable = (counts > 0) & (blank > 0) & counts.isfinite()
@@ -71,6 +83,13 @@ class LeastSquares(Fit):
     @property
     def conjugate_convexity(self) -> float:  # type: ignore[override]
         return self._inverse_of_largest_weight()
+
+    def fused_form(self) -> FitForm:
+        return FitForm("squares", self.data, self.weights)
+
+    def dual_domain(self) -> DualDomain:
+        reach = torch.where(self.weights > 0, torch.inf, self.weights)
+        return DualDomain(-reach, reach)
 
     def terms(self, v: Tensor) -> Tensor:
         return (v - self.data).square() * (self.weights / 2)
@@ -95,12 +114,20 @@ class LeastSquares(Fit):
 class L2(LeastSquares):
     """The penalty `½·weight·‖v‖²`."""
 
-    def __init__(self, weight: Any = 1.0) -> None:
+    def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__(0.0, weight)
 
 
 class L1(Fit):
     """`Σ weights·|v − data|`. `L1(weights=λ)` is the penalty `λ‖v‖₁`."""
+
+    exact_prox, identity = True, every_attribute
+
+    def fused_form(self) -> FitForm:
+        return FitForm("l1", self.data, self.weights)
+
+    def dual_domain(self) -> DualDomain:
+        return DualDomain(-self.weights, self.weights)
 
     def terms(self, v: Tensor) -> Tensor:
         return self.weights * (v - self.data).abs()
@@ -126,13 +153,27 @@ class L1(Fit):
 class Huber(Fit):
     """Least squares for misfits up to `threshold`, and growing linearly beyond it."""
 
-    def __init__(self, data: Any, threshold: float, weights: Any = 1.0, mask: Any = None) -> None:
+    exact_prox, identity = True, every_attribute
+
+    def __init__(
+        self,
+        data: ArrayLike,
+        threshold: float,
+        weights: ArrayLike | None = 1.0,
+        mask: ArrayLike | None = None,
+    ) -> None:
         super().__init__(data, weights, mask)
         self.threshold = positive("threshold", threshold)
 
     @property
     def conjugate_convexity(self) -> float:  # type: ignore[override]
         return self._inverse_of_largest_weight()
+
+    def fused_form(self) -> FitForm:
+        return FitForm("huber", self.data, self.weights)
+
+    def dual_domain(self) -> DualDomain:
+        return DualDomain(-self.weights * self.threshold, self.weights * self.threshold)
 
     def terms(self, v: Tensor) -> Tensor:
         size = (v - self.data).abs()
@@ -151,10 +192,18 @@ class Huber(Fit):
 
 
 class Equality(Fit):
-    """The constraint `v = data` on the entries where `mask` is true."""
+    """The constraint `v = data` on the entries where `mask` is true.
 
-    def __init__(self, data: Any, mask: Any = None) -> None:
+    No iterate meets it exactly, so its objective is infinite and its gap is not certified.
+    """
+
+    exact_prox, identity = True, every_attribute
+
+    def __init__(self, data: ArrayLike, mask: ArrayLike | None = None) -> None:
         super().__init__(data, 1.0, mask)
+
+    def fused_form(self) -> FitForm:
+        return FitForm("equality", self.data, self.weights)
 
     def terms(self, v: Tensor) -> Tensor:
         return barrier(v == self.nearest(v), torch.zeros_like(v))
@@ -183,10 +232,21 @@ class Equality(Fit):
 class Hinge(Fit):
     """`Σ weights·max(0, 1 − labels·v)` for labels of −1 and 1."""
 
-    def __init__(self, labels: Any, weights: Any = 1.0, mask: Any = None) -> None:
+    exact_prox, identity = True, every_attribute
+
+    def __init__(
+        self, labels: ArrayLike, weights: ArrayLike | None = 1.0, mask: ArrayLike | None = None
+    ) -> None:
         super().__init__(labels, weights, mask)
         if ((self.data.abs() != 1) & (self.weights > 0)).any():
             raise InputError("labels must be −1 or 1")
+
+    def fused_form(self) -> FitForm:
+        return FitForm("hinge", self.data, self.weights)
+
+    def dual_domain(self) -> DualDomain:
+        end = -self.data * self.weights
+        return DualDomain(end.clamp(max=0), end.clamp(min=0))
 
     def terms(self, v: Tensor) -> Tensor:
         return self.weights * (1 - self.data * v).clamp(min=0)

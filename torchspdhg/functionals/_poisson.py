@@ -1,12 +1,13 @@
 """The data term of emission counts."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from torchspdhg.functionals._base import Step, barrier, non_negative_parameter, quotient
+from torchspdhg.arrays.tensors import non_negative_parameter, quotient
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.functionals._fits import Fit
+from torchspdhg.functionals.forms import DualDomain, FitForm
+from torchspdhg.functionals.interface import Step, barrier, every_attribute
 
 
 class Poisson(Fit):
@@ -15,14 +16,26 @@ class Poisson(Fit):
     A ray that is masked, or whose factor is zero, has no influence.
     """
 
+    exact_prox, identity = True, every_attribute
+
     def __init__(
-        self, counts: Any, background: Any = 0.0, factors: Any = 1.0, mask: Any = None
+        self,
+        counts: ArrayLike,
+        background: ArrayLike = 0.0,
+        factors: ArrayLike = 1.0,
+        mask: ArrayLike | None = None,
     ) -> None:
         super().__init__(counts, non_negative_parameter("factors", factors), mask)
         non_negative_parameter("counts", self.data)
         self.background = self._check_shape(
             "background", non_negative_parameter("background", background)
         )
+
+    def fused_form(self) -> FitForm:
+        return FitForm("poisson", self.data, self.weights)
+
+    def dual_domain(self) -> DualDomain:
+        return DualDomain(torch.where(self.weights > 0, -torch.inf, self.weights), self.weights)
 
     def terms(self, v: Tensor) -> Tensor:
         mean, counts = self.weights * v + self.background, self.data

@@ -1,15 +1,15 @@
 """Regularisers that SPDHG handles as dual blocks: functions of the image's differences."""
 
 from abc import ABC, abstractmethod
-from typing import Any
 
 import torch
 
-from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter, quotient, require_finite
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import non_negative, positive
 from torchspdhg.errors import InputError
-from torchspdhg.functionals._base import Functional, non_negative_parameter, quotient
 from torchspdhg.functionals.field_norm import FieldNorm
+from torchspdhg.functionals.interface import Functional
 from torchspdhg.operators import Gradient, LinearOperator
 from torchspdhg.operators.differences import DirectionalGradient, FieldStrain, GradientLessField
 
@@ -19,7 +19,7 @@ Pairs = list[tuple[Functional, LinearOperator]]
 class Regularizer(ABC):
     """A penalty `Σ f(Kx)`. Its `weight` is a number, or has one entry per batch item."""
 
-    def __init__(self, weight: Any) -> None:
+    def __init__(self, weight: ArrayLike) -> None:
         self.weight = non_negative_parameter("weight", weight)
 
     @abstractmethod
@@ -30,7 +30,7 @@ class Regularizer(ABC):
 class TotalVariation(Regularizer):
     """`weight·Σ‖∇x‖₂`, or `weight·Σ‖∇x‖₁` if not `isotropic`, in as many dimensions as `x`."""
 
-    def __init__(self, weight: Any, isotropic: bool = True) -> None:
+    def __init__(self, weight: ArrayLike, isotropic: bool = True) -> None:
         super().__init__(weight)
         self.isotropic = isotropic
 
@@ -41,7 +41,7 @@ class TotalVariation(Regularizer):
 class HuberTV(Regularizer):
     """Total variation that is quadratic in gradients below `threshold`, so ramps stay smooth."""
 
-    def __init__(self, weight: Any, threshold: float) -> None:
+    def __init__(self, weight: ArrayLike, threshold: float) -> None:
         super().__init__(weight)
         self.threshold = positive("threshold", threshold)
 
@@ -59,7 +59,7 @@ class DirectionalTV(Regularizer):
     """
 
     def __init__(
-        self, weight: Any, guide: Any, edge: float = 0.01, strength: float = 0.995
+        self, weight: ArrayLike, guide: ArrayLike, edge: float = 0.01, strength: float = 0.995
     ) -> None:
         super().__init__(weight)
         guide = require_finite("guide", as_tensor("guide", guide)).detach()
@@ -85,7 +85,7 @@ class TGV(Regularizer):
     `E` is the symmetrised gradient. The solver's variable stacks `x` on `w`.
     """
 
-    def __init__(self, weight: Any, ratio: float = 2.0) -> None:
+    def __init__(self, weight: ArrayLike, ratio: float = 2.0) -> None:
         super().__init__(weight)
         self.ratio = positive("ratio", ratio)
 

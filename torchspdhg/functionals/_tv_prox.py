@@ -1,17 +1,19 @@
 """Total variation as the primal function, through an inner iteration."""
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.tensors import non_negative_parameter
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import whole
 from torchspdhg.errors import InputError
-from torchspdhg.functionals._base import Functional, Step, non_negative_parameter
 from torchspdhg.functionals._constraints import Box, NonNegative
 from torchspdhg.functionals.field_norm import FieldNorm
+from torchspdhg.functionals.interface import Functional, Step, Unfolded, every_attribute
 from torchspdhg.operators import Gradient
+from torchspdhg.operators.differences import SliceGradient
 
 
 class TVProx(Functional):
@@ -20,11 +22,11 @@ class TVProx(Functional):
     Its proximal map takes `iterations` accelerated dual steps from where the last call ended.
     """
 
-    separable = False
+    separable, identity = False, every_attribute
 
     def __init__(
         self,
-        weight: Any,
+        weight: ArrayLike,
         constraint: Box | None = None,
         *,
         ndim: int = 2,
@@ -34,7 +36,12 @@ class TVProx(Functional):
         self.ndim, self.iterations = whole("ndim", ndim, most=3), whole("iterations", iterations)
         self.norm = FieldNorm(non_negative_parameter("weight", weight), ndim, isotropic)
         self.constraint = NonNegative() if constraint is None else constraint
-        self.dual: Tensor | None = None
+
+    def unfolded(self, shape: tuple[int, ...]) -> Unfolded:
+        if len(shape) < self.ndim:
+            raise InputError(f"TVProx has ndim={self.ndim}, but the image has shape {shape}")
+        K = Gradient(shape) if len(shape) == self.ndim else SliceGradient(shape, self.ndim)
+        return Unfolded(self.norm, K, self.constraint)
 
     def gradient(self, x: Tensor) -> Gradient:
         """The gradient of images like `x`."""

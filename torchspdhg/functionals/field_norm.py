@@ -3,7 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchspdhg.functionals._base import Functional, Step, barrier, quotient, within
+from torchspdhg.arrays.tensors import quotient
+from torchspdhg.functionals.forms import DualDomain, FieldForm
+from torchspdhg.functionals.interface import Functional, Step, barrier, every_attribute, within
 
 
 class FieldNorm(Functional):
@@ -14,7 +16,8 @@ class FieldNorm(Functional):
     """
 
     separable = False
-    _local = True
+    pointwise = True
+    exact_prox, identity = True, every_attribute
 
     def __init__(
         self, weight: Tensor, ndim: int, isotropic: bool = True, threshold: float = 0.0
@@ -25,6 +28,12 @@ class FieldNorm(Functional):
     @property
     def conjugate_convexity(self) -> float:  # type: ignore[override]
         return self.threshold / (float(self.weight.detach().max()) or 1.0)
+
+    def dual_domain(self) -> DualDomain:
+        return DualDomain(-self.weight, self.weight, coupled=self.isotropic)
+
+    def fused_form(self) -> FieldForm:
+        return FieldForm(self.weight, -1 - self.axis, self.isotropic, self.threshold)
 
     def length(self, v: Tensor) -> Tensor:
         """The size of each vector, or of each component if anisotropic."""

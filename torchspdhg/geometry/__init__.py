@@ -1,6 +1,8 @@
 """What was measured where."""
 
+from torchspdhg.geometry._base import Frames as Frames
 from torchspdhg.geometry._base import Geometry
+from torchspdhg.geometry._base import binned_count as binned_count
 from torchspdhg.geometry._cone import ConeBeam
 from torchspdhg.geometry._convert import from_astra, from_skimage, from_tomopy
 from torchspdhg.geometry._fan import FanBeam

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from torchspdhg.errors import InputError
+from torchspdhg.base.claims import Claimant
 
 
 class Frames(NamedTuple):
@@ -24,9 +24,14 @@ class Frames(NamedTuple):
     depth: np.ndarray | None = None
 
 
-class Geometry(ABC):
-    """Base of the geometries. They are immutable, and indexing one selects views."""
+class Geometry(Claimant, ABC, claims=("orbit",), harmless=("resampled", "image_shape")):
+    """Base of the geometries. They are immutable, and indexing one selects views.
 
+    `orbit` is "circle" or "helix" if the attributes alone tell where the rays run, as FBP needs. A
+    subclass that overrides a method loses that claim.
+    """
+
+    orbit: ClassVar[str | None] = None
     _per_view: ClassVar[str]
 
     @property
@@ -62,7 +67,7 @@ class Geometry(ABC):
         """The default grid: as wide and as high as the detector."""
         return (*self.shape[1:], self.shape[-1])
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         """A copy with some constructor arguments changed."""
         return type(self)(**(self.arguments() | changes))
 
@@ -100,18 +105,6 @@ class Geometry(ABC):
         """Store checked arguments on the frozen instance."""
         for name, value in checked.items():
             object.__setattr__(self, name, value)
-
-
-def frozen_floats(name: str, values: Any) -> np.ndarray:
-    """A finite, read-only float64 copy of an array, tensor or list."""
-    try:
-        array = np.array(values.tolist() if hasattr(values, "tolist") else values, dtype=np.float64)
-    except (TypeError, ValueError):
-        raise InputError(f"{name} must be an array of numbers") from None
-    if not np.isfinite(array).all():
-        raise InputError(f"{name} has NaN or infinite values")
-    array.flags.writeable = False
-    return array
 
 
 def binned_index(index: float, kept: range) -> float:

@@ -2,14 +2,14 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
 from torchspdhg.base.checks import finite
+from torchspdhg.base.floats import Floats, Position
 from torchspdhg.geometry._base import Frames
 from torchspdhg.geometry._fan import FanBeam
-from torchspdhg.geometry.rotating import RotatingPanel, checked_distances
+from torchspdhg.geometry.rotating import RotatingPanel, checked_distances, rotation_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -22,13 +22,13 @@ class ConeBeam(RotatingPanel):
     vertical (high bins away from the source) and by `lean` about the horizontal (high rows away).
     """
 
-    angles: Any
+    angles: Floats
     detector_shape: tuple[int, ...]
     _: KW_ONLY
     source_to_axis: float
     source_to_detector: float
-    center: Any = None
-    center_row: Any = None
+    center: Position = None
+    center_row: Position = None
     pixel_size: float = 1.0
     pitch: float = 0.0
     source_height: float = 0.0
@@ -41,6 +41,11 @@ class ConeBeam(RotatingPanel):
         self._set(**{name: finite(name, getattr(self, name)) for name in names})
         self._set(**checked_distances(self.source_to_axis, self.source_to_detector))
         self._check_panel(any_span=self.pitch != 0)
+
+    @property
+    def orbit(self) -> str:  # type: ignore[override]
+        """ "helix" if there is a pitch, and otherwise "circle"."""
+        return "helix" if self.pitch else "circle"
 
     @property
     def divergent(self) -> bool:
@@ -73,7 +78,7 @@ class ConeBeam(RotatingPanel):
         return self.source_height + self.pitch * self.angles / (2 * math.pi)
 
     def frames(self) -> Frames:
-        u, onward, v = self._axes()
+        u, onward, v = rotation_axes(self.angles)
         source = -self.source_to_axis * onward + self._heights()[:, None] * v
         u, normal = _turn(u, onward, self.slant)
         v, normal = _turn(v, normal, self.lean)

@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from torchspdhg.base.floats import Floats, frozen_floats
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._base import Geometry, frozen_floats
+from torchspdhg.geometry._base import Geometry
 from torchspdhg.geometry._fan import FanBeam
 from torchspdhg.geometry._parallel import ParallelBeam
 from torchspdhg.geometry._vectors import VectorGeometry
@@ -59,7 +60,7 @@ def _astra_vectors(given: Mapping[str, Any]) -> np.ndarray:
     return np.hstack([source, middle, u, v])
 
 
-def from_skimage(theta: Any, detector_size: int, image_shape: tuple[int, int]) -> Geometry:
+def from_skimage(theta: Floats, detector_size: int, image_shape: tuple[int, int]) -> Geometry:
     """The geometry of `skimage.transform.radon(image, theta)`, with `theta` in degrees.
 
     Pass the transpose of its sinogram. scikit-image turns an even-sized image about a point half
@@ -77,7 +78,7 @@ def from_skimage(theta: Any, detector_size: int, image_shape: tuple[int, int]) -
 
 
 def from_tomopy(
-    theta: Any, detector_size: int, center: float | None = None, *, from_edge: bool = False
+    theta: Floats, detector_size: int, center: float | None = None, *, from_edge: bool = False
 ) -> ParallelBeam:
     """TomoPy's geometry: radians, and a centre that defaults to `detector_size / 2`.
 

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 import numpy as np
 
+from torchspdhg.base.floats import Floats, Position
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import Frames
-from torchspdhg.geometry.rotating import RotatingLine, checked_distances
+from torchspdhg.geometry.rotating import RotatingLine, checked_distances, rotation_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,12 +19,13 @@ class FanBeam(RotatingLine):
     source, and `pixel_size` is then measured along it.
     """
 
-    angles: Any
+    orbit = "circle"
+    angles: Floats
     detector_size: int
     _: KW_ONLY
     source_to_axis: float
     source_to_detector: float
-    center: Any = None
+    center: Position = None
     pixel_size: float = 1.0
     curved: bool = False
 
@@ -48,7 +49,7 @@ class FanBeam(RotatingLine):
         return ratio if self.curved else np.arctan(ratio)
 
     def frames(self) -> Frames:
-        across, onward, _ = self._axes()
+        across, onward, _ = rotation_axes(self.angles)
         source, radius = -self.source_to_axis * onward, self.source_to_detector
         flat = Frames(source, source + radius * onward, across, 0 * across, self.bin_offsets())
         if not self.curved:

@@ -2,12 +2,12 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
 
 from torchspdhg.base.checks import finite
+from torchspdhg.base.floats import Floats, Position
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import Frames
-from torchspdhg.geometry.rotating import RotatingPanel
+from torchspdhg.geometry.rotating import RotatingPanel, rotation_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,12 +17,13 @@ class Laminography(RotatingPanel):
     The middle of the volume lands on `(center_row, center)` of a panel of `(rows, bins)`.
     """
 
-    angles: Any
+    orbit = "circle"
+    angles: Floats
     detector_shape: tuple[int, ...]
     _: KW_ONLY
     tilt: float
-    center: Any = None
-    center_row: Any = None
+    center: Position = None
+    center_row: Position = None
     pixel_size: float = 1.0
 
     def __post_init__(self) -> None:
@@ -32,7 +33,7 @@ class Laminography(RotatingPanel):
         self._check_panel()
 
     def frames(self) -> Frames:
-        across, onward, up = self._axes()
+        across, onward, up = rotation_axes(self.angles)
         cos, sin = math.cos(self.tilt), math.sin(self.tilt)
         v = self.pixel_size * (cos * up - sin * onward)
         return Frames(cos * onward + sin * up, -self.center_row * v, across, v, self.bin_offsets())

@@ -1,12 +1,12 @@
 """Parallel beam."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from torchspdhg.base.floats import Floats, Position
 from torchspdhg.geometry._base import Frames
-from torchspdhg.geometry.rotating import RotatingLine
+from torchspdhg.geometry.rotating import RotatingLine, rotation_axes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -17,12 +17,13 @@ class ParallelBeam(RotatingLine):
     middle of the detector.
     """
 
-    angles: Any
+    orbit = "circle"
+    angles: Floats
     detector_size: int
-    center: Any = None
+    center: Position = None
     pixel_size: float = 1.0
 
     def frames(self) -> Frames:
-        across, onward, _ = self._axes()
+        across, onward, _ = rotation_axes(self.angles)
         origin = np.zeros_like(across)
         return Frames(onward, origin, across, origin, self.bin_offsets())

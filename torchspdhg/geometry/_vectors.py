@@ -1,13 +1,14 @@
 """Any flat-detector geometry, view by view."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from torchspdhg.base.checks import MAX_VIEWS, named, shape_of
+from torchspdhg.base.floats import Floats, frozen_floats
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._base import Frames, Geometry, binned_count, frozen_floats
+from torchspdhg.geometry._base import Frames, Geometry, binned_count
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,7 +20,7 @@ class VectorGeometry(Geometry):
     """
 
     _per_view = "vectors"
-    vectors: Any
+    vectors: Floats
     detector_shape: tuple[int, ...]
     beam: str
 

@@ -6,8 +6,9 @@ from typing import Any, Self
 import numpy as np
 
 from torchspdhg.base.checks import MAX_SIDE, MAX_VIEWS, finite, positive, shape_of, whole
+from torchspdhg.base.floats import Floats, Position, frozen_floats
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._base import Geometry, binned_count, binned_index, frozen_floats
+from torchspdhg.geometry._base import Geometry, binned_count, binned_index
 
 _LONGEST_SPAN = 8 * math.pi  # a scan of more than four turns is far rarer than angles in degrees
 
@@ -16,8 +17,8 @@ class Rotating(Geometry):
     """A geometry given by angles, with the rotation axis on the bin `center`."""
 
     _per_view = "angles"
-    angles: Any
-    center: Any
+    angles: Floats
+    center: Position
     pixel_size: float
 
     @property
@@ -61,12 +62,6 @@ class Rotating(Geometry):
         """Each bin's distance from `center`, in the unit of `pixel_size`."""
         return (np.arange(self.shape[-1]) - self.center) * self.pixel_size
 
-    def _axes(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Unit vectors per view: along the bins, from source to detector, and along the axis."""
-        cos, sin, zero = np.cos(self.angles), np.sin(self.angles), np.zeros(len(self.angles))
-        across, onward = np.stack([cos, sin, zero], 1), np.stack([-sin, cos, zero], 1)
-        return across, onward, np.stack([zero, zero, zero + 1], 1)
-
     def _check_rotation(self, bins: int, any_span: bool = False) -> None:
         angles = frozen_floats("angles", self.angles)
         if angles.ndim != 1 or not 1 <= len(angles) <= MAX_VIEWS:
@@ -107,7 +102,7 @@ class RotatingPanel(Rotating):
     """A rotating geometry with an area detector of square pixels."""
 
     detector_shape: tuple[int, ...]
-    center_row: Any
+    center_row: Position
 
     def _check_panel(self, any_span: bool = False) -> None:
         rows, bins = shape_of("detector_shape", self.detector_shape, (2,))
@@ -141,3 +136,10 @@ def checked_distances(source_to_axis: Any, source_to_detector: Any) -> dict[str,
             "measure both from the source"
         )
     return {"source_to_axis": axis, "source_to_detector": detector}
+
+
+def rotation_axes(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Unit vectors per view: along the bins, from source to detector, and along the axis."""
+    cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros(len(angles))
+    across, onward = np.stack([cos, sin, zero], 1), np.stack([-sin, cos, zero], 1)
+    return across, onward, np.stack([zero, zero, zero + 1], 1)

@@ -1,6 +1,27 @@
 """Files to scans, and results to files."""
 
-from torchspdhg.io._load import load
-from torchspdhg.io._save import load_result, save
+from torchspdhg.io import readers
+from torchspdhg.io._angles import is_range
+from torchspdhg.io._load import OpenScan, load
+from torchspdhg.io._pictures import Picture, read_kernel
+from torchspdhg.io._save import load_result, save, suffix_of, write_volume
+from torchspdhg.io._toml import options_of, read_toml, with_config
+from torchspdhg.io._writers import WRITERS, Volume
 
-__all__ = ["load", "load_result", "save"]
+__all__ = [
+    "WRITERS",
+    "OpenScan",
+    "Picture",
+    "Volume",
+    "is_range",
+    "load",
+    "load_result",
+    "options_of",
+    "read_kernel",
+    "read_toml",
+    "readers",
+    "save",
+    "suffix_of",
+    "with_config",
+    "write_volume",
+]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 
 from torchspdhg.base.files import as_path, read_text
+from torchspdhg.base.floats import frozen_floats
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._base import frozen_floats
 
 _NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _RANGE = re.compile(rf"\s*({_NUMBER})\s*(:|\.\.)\s*({_NUMBER})\s*")
@@ -35,7 +36,10 @@ def in_radians(values: Any, unit: str | None, notes: list[str]) -> np.ndarray:
     if unit is None and len(angles):
         unit = "radians" if np.ptp(angles) <= 2.02 * math.pi else "degrees"
         notes.append(
-            f"guessed that the angles, {angles.min():g} to {angles.max():g}, are {unit} (--angle-unit)"
+            Note(
+                f"guessed that the angles, {angles.min():g} to {angles.max():g}, are {unit} (--angle-unit)",
+                "guess",
+            )
         )
     return angles if unit == "radians" else np.deg2rad(angles)
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from torchspdhg.base.files import as_path
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._guess import air_level, guess_values
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
@@ -31,7 +32,10 @@ class Fields:
             raise InputError("--weighted needs counts, but the values are line integrals")
         if self.values == "counts" and self.flats is None and source.white_level is None:
             source.notes.append(
-                "guessed the open beam from the brighter edge, since there are no flats (--flats)"
+                Note(
+                    "guessed the open beam from the brighter edge, since there are no flats (--flats)",
+                    "guess",
+                )
             )
 
     def _guess(self) -> str:

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import Stack
 
@@ -35,7 +36,7 @@ def guess_axes(array: Any, views: int | None, notes: list[str]) -> tuple[str, ..
     if len(fitting) != 1:
         fitting = [_views_axis(array)]
     order = orders[fitting[0]]
-    notes.append(f"guessed that the axes of {shape} are {','.join(order)} (--axes)")
+    notes.append(Note(f"guessed that the axes of {shape} are {','.join(order)} (--axes)", "guess"))
     return order
 
 
@@ -92,5 +93,5 @@ def guess_values(plane: np.ndarray, notes: list[str]) -> str:
             "cannot tell whether the values are counts or line integrals; pass --values"
         )
     kind = "counts" if contrast > 0 and not near_zero else "line-integrals"
-    notes.append(f"guessed that the values are {kind} (--values)")
+    notes.append(Note(f"guessed that the values are {kind} (--values)", "guess"))
     return kind

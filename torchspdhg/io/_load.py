@@ -1,6 +1,6 @@
 """From a file and the user's options to a `Scan`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,10 +8,17 @@ import numpy as np
 import torch
 
 from torchspdhg.base.checks import warn
-from torchspdhg.base.files import as_path
-from torchspdhg.ct import Scan, preprocess
-from torchspdhg.ct._center import estimate_center, middle_rows
-from torchspdhg.ct._scan import NoUsableRay
+from torchspdhg.base.files import FilePath, as_path
+from torchspdhg.base.notes import Note, as_note
+from torchspdhg.ct import NoUsableRay, Scan, checked_steps, estimate_center, middle_rows
+from torchspdhg.ct.preprocess import (
+    BinPixels,
+    NormalizeAir,
+    RemoveOutliers,
+    Step,
+    SuppressRings,
+    from_counts,
+)
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam
 from torchspdhg.geometry.rotating import Rotating
@@ -23,28 +30,31 @@ from torchspdhg.io.readers import open_source, reading
 from torchspdhg.options import LOADING, parsers
 
 
-def load(path: Any, **options: Any) -> Scan:
+def load(path: FilePath, *, preprocess: Iterable[Step] = (), **options: object) -> Scan:
     """Read a scan, correct it with its flats and darks, and find its rotation axis.
 
     The format is told by content. The options are the command line's, with underscores: `angles`,
     `center`, `rows`, `view_step`, `rings` and the rest of the manual's page on files. An array for
-    `angles` is in radians; text is as on the command line. Every guess is warned of, and kept in
+    `angles` is in radians; text is as on the command line. `preprocess` lists further steps, which
+    follow those of the options and come before binning. Every guess is warned of, and kept in
     `Scan.notes`.
     """
-    scan = OpenScan(as_path(path), options).read()
-    if guesses := [
-        note
-        for note in scan.notes
-        if note.startswith("guessed") or "missing" in note or "doubtful" in note
-    ]:
-        warn(f"{path}: {'; '.join(guesses)}")
+    scan = OpenScan(as_path(path), options, preprocess).read()
+    if unsure := [n for n in scan.notes if as_note(n).kind in ("guess", "missing", "doubt")]:
+        warn(f"{path}: {'; '.join(unsure)}")
     return scan
+
+
+def _steps_of(options: Mapping[str, Any]) -> list[Step]:
+    steps: list[Step] = [RemoveOutliers()] * options.get("outliers", False)
+    steps += [NormalizeAir(options["air"])] if "air" in options else []
+    return steps + [SuppressRings()] * options.get("rings", False)
 
 
 class OpenScan:
     """A file whose geometry is settled, and whose rows can be read in any portions."""
 
-    def __init__(self, path: Path, options: Mapping[str, Any]) -> None:
+    def __init__(self, path: Path, options: Mapping[str, Any], steps: Iterable[Step] = ()) -> None:
         given = with_config(options, LOADING)
         self.path, self.source = path, open_source(path, given)
         self.notes, self.files = self.source.notes, self.source.files
@@ -59,6 +69,15 @@ class OpenScan:
         self._geometry = _layout.geometry_of(self.data, angles, self.options)
         self._bin, self._view_step = self.options.get("bin", 1), self.options.get("view_step", 1)
         self.binning = self._bin if len(self.rows) >= self._bin else 1  # of the rows
+        self.steps: list[Step] = []
+        for step in [*_steps_of(self.options), *checked_steps(steps)]:
+            needs_sample = type(step).estimate is not Step.estimate
+            self.steps.append(step.estimate(self._middle_rows()) if needs_sample else step)
+
+    def _middle_rows(self) -> Scan:
+        whole = self._geometry.ndim == 3
+        rows = middle_rows(self._geometry, range(self.data.shape[1]) if whole else self.rows)
+        return self._cleaned(rows, 1, self._geometry)
 
     def _kept(self, option: str, size: int) -> range:
         chosen = self.options.get(option, slice(0, size))
@@ -72,14 +91,11 @@ class OpenScan:
     def center(self) -> float:
         """The axis on the whole detector, found on first use from every view of the middle rows."""
         if self.options.get("center", "auto") == "auto":
-            whole = self._geometry.ndim == 3
-            rows = middle_rows(self._geometry, range(self.data.shape[1]) if whole else self.rows)
-            center, doubt = estimate_center(self._cleaned(rows, 1, self._geometry))
+            center, doubt = estimate_center(self._middle_rows())
             self.options["center"] = center = round(center + self._columns.start, 2)
-            self.notes.append(
-                f"found the rotation axis at bin {center:g}"
-                + (f", but it is doubtful because {doubt} (--center)" if doubt else "")
-            )
+            found = f"found the rotation axis at bin {center:g}"
+            doubtful = f"{found}, but it is doubtful because {doubt} (--center)"
+            self.notes.append(Note(doubtful, "doubt") if doubt else Note(found))
         return self.options["center"]
 
     @property
@@ -114,7 +130,7 @@ class OpenScan:
     def _finished(self, rows: range, geometry: Rotating, as_stored: Rotating) -> Scan:
         scan = self._cleaned(rows, self._view_step, as_stored)
         if self._bin > 1:
-            scan = preprocess.bin_pixels(scan, self._bin)
+            scan = BinPixels(self._bin).apply(scan)
         return scan.replace(
             geometry=geometry, unit=self.options.get("unit"), notes=(*self.notes, *scan.notes)
         )
@@ -165,9 +181,7 @@ class OpenScan:
         del frames
         try:
             scan = (
-                preprocess.from_counts(
-                    values, geometry, *fields, weighted=options.get("weighted", False)
-                )
+                from_counts(values, geometry, *fields, weighted=options.get("weighted", False))
                 if fields
                 else Scan(values, geometry)
             )
@@ -177,6 +191,6 @@ class OpenScan:
             # Dead rows at the detector's edge must not fail the slabs of a good scan.
             return Scan(torch.zeros_like(values), geometry)
         del values
-        scan = preprocess.remove_outliers(scan) if options.get("outliers") else scan
-        scan = preprocess.normalize_air(scan, options["air"]) if "air" in options else scan
-        return preprocess.suppress_rings(scan) if options.get("rings") else scan
+        for step in self.steps:
+            scan = step.apply(scan)
+        return scan

@@ -3,13 +3,13 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
 
 from torchspdhg.arrays.tensors import as_array
-from torchspdhg.base.files import as_path, atomic, check_output
+from torchspdhg.base.files import FilePath, as_path, atomic, check_output
+from torchspdhg.base.plain import plain
 from torchspdhg.base.version import VERSION
 from torchspdhg.errors import InputError
 from torchspdhg.io._writers import RESULT_FORMAT, RESULT_VERSION, WRITERS, Volume
@@ -25,18 +25,6 @@ def suffix_of(path: Path) -> str:
         if path.name.lower().endswith(suffix):
             return suffix
     raise InputError(f"cannot tell the format of {path}; end its name in {', '.join(WRITERS)}")
-
-
-def plain(value: Any) -> Any:
-    """`value` in strict JSON's types, where NaN and infinity become `None`."""
-    value = value.tolist() if hasattr(value, "tolist") else value
-    if isinstance(value, dict):
-        return {str(name): plain(item) for name, item in value.items()}
-    if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
-    if isinstance(value, float):
-        return value if math.isfinite(value) else None
-    return value if isinstance(value, str | int | None) else repr(value)
 
 
 def write_volume(path: Path, volume: Volume, overwrite: bool) -> None:
@@ -60,7 +48,7 @@ def write_volume(path: Path, volume: Volume, overwrite: bool) -> None:
         writer(draft, volume)
 
 
-def save(result: Result, path: Any, *, overwrite: bool = False) -> None:
+def save(result: Result, path: FilePath, *, overwrite: bool = False) -> None:
     """Write a result as `.tif`, `.npy`, `.h5`, `.nii`, `.nii.gz`, `.mrc` or `.zarr` (OME-Zarr).
 
     All but `.npy` carry the voxel size. `.h5` keeps the whole result, for `load_result`; it and
@@ -83,7 +71,7 @@ def save(result: Result, path: Any, *, overwrite: bool = False) -> None:
     )
 
 
-def load_result(path: Any) -> Result:
+def load_result(path: FilePath) -> Result:
     """Open a result that `save` or the command line wrote as `.h5`."""
     path = as_path(path)
     with reading(path), _h5.open_hdf5(path) as file:

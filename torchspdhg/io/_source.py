@@ -1,16 +1,20 @@
 """What a reader finds in a file, before any projection is read."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, TypeAlias
 
 import numpy as np
 
 from torchspdhg.arrays.devices import require_memory
 from torchspdhg.base.checks import MAX_SIDE, MAX_VIEWS
+from torchspdhg.base.floats import Floats
 from torchspdhg.errors import InputError
 
 STANDARD_AXES = ("views", "rows", "bins")
+
+Sliceable: TypeAlias = Annotated[Any, "has shape and dtype, and takes a tuple of slices"]
 
 
 class Stack:
@@ -20,7 +24,10 @@ class Stack:
     """
 
     def __init__(
-        self, array: Any, axes: tuple[str, ...] = STANDARD_AXES, frames: np.ndarray | None = None
+        self,
+        array: Sliceable,
+        axes: tuple[str, ...] = STANDARD_AXES,
+        frames: np.ndarray | None = None,
     ) -> None:
         if np.dtype(array.dtype).kind not in "iuf":
             raise InputError(f"the array holds {array.dtype}, not real numbers")
@@ -71,13 +78,13 @@ class Source:
     """
 
     format: str
-    data: Any
+    data: Sliceable
     flats: Stack | None = None
     darks: Stack | None = None
-    angles: Any = None
+    angles: Floats = None
     positions: np.ndarray | None = None
     defaults: dict[str, Any] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     files: list[Path] = field(default_factory=list)
-    arrays: Any = field(default_factory=dict)
+    arrays: Mapping[str, Sliceable] = field(default_factory=dict)
     white_level: float | None = None

@@ -4,12 +4,24 @@ import torch
 
 from torchspdhg.base.checks import named
 from torchspdhg.errors import InputError
+from torchspdhg.kernels._layout import require_layout
 from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import Rays
 from torchspdhg.kernels._steps import StepKernels
 from torchspdhg.kernels.reference import ReferenceProjector
 
-__all__ = ["BACKENDS", "Projector", "Rays", "choose_backend", "make_projector", "step_kernels"]
+__all__ = [
+    "BACKENDS",
+    "Projector",
+    "Rays",
+    "StepKernels",
+    "choose_backend",
+    "interpolating_projector",
+    "make_projector",
+    "permute_lanes",
+    "require_layout",
+    "step_kernels",
+]
 
 BACKENDS = dict.fromkeys(("auto", "numba", "triton", "torch"))
 
@@ -41,6 +53,23 @@ def make_projector(rays: Rays, backend: str, device: torch.device, dtype: torch.
     if dtype == torch.float32 and parallel.suits(rays, _compile.permute_lanes()):
         return parallel.ParallelProjector(rays, _compile.permute_lanes())
     return general.GeneralProjector(rays, _compile.vector_lanes())
+
+
+def interpolating_projector(rays: Rays, like: torch.Tensor) -> Projector | None:
+    """A pair whose `backproject` reads the bins linearly, as FBP does, if there is a fast one."""
+    if like.device.type != "cpu" or like.dtype != torch.float32:
+        return None
+    from torchspdhg.kernels.cpu import _compile, parallel
+
+    lanes = _compile.permute_lanes()
+    return parallel.ParallelProjector(rays, lanes, True) if parallel.suits(rays, lanes) else None
+
+
+def permute_lanes() -> int:
+    """How many floats this processor's registers can permute: 16, 8, or 0 on the portable path."""
+    from torchspdhg.kernels.cpu import _compile
+
+    return _compile.permute_lanes()
 
 
 def step_kernels(

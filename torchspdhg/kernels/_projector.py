@@ -2,10 +2,11 @@
 
 from abc import ABC, abstractmethod
 
-import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.errors import InputError
+from torchspdhg.kernels._layout import require_layout
 from torchspdhg.kernels._rays import Rays
 
 
@@ -15,15 +16,24 @@ class Projector(ABC):
     def __init__(self, rays: Rays) -> None:
         self.rays = rays
 
-    @abstractmethod
     def project(self, image: Tensor, out: Tensor) -> None:
         """Overwrite `out` with the line integrals of `image`."""
+        self._check(image, out)
+        self._project(image, out)
 
-    @abstractmethod
     def backproject(self, data: Tensor, out: Tensor) -> None:
         """Overwrite `out` with the transpose applied to `data`."""
+        self._check(out, data)
+        self._backproject(data, out)
 
+    def _check(self, image: Tensor, data: Tensor) -> None:
+        if image.dtype not in (torch.float32, torch.float64):
+            raise InputError(f"a projector takes float32 or float64, not {image.dtype}")
+        require_layout("the image", image, (*image.shape[:1], *self.rays.shape), image)
+        require_layout("the sinogram", data, (len(image), *self.rays.data_shape), image)
 
-def upload(table: np.ndarray, device: torch.device, dtype: torch.dtype) -> Tensor:
-    """Copy a host table to `device`."""
-    return torch.from_numpy(np.array(table, order="C")).to(dtype).to(device)
+    @abstractmethod
+    def _project(self, image: Tensor, out: Tensor) -> None: ...
+
+    @abstractmethod
+    def _backproject(self, data: Tensor, out: Tensor) -> None: ...

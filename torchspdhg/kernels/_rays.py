@@ -1,11 +1,13 @@
 """A geometry in the index coordinates of a grid: the one description that every kernel reads."""
 
+import copy
 import math
 from functools import cached_property
 
 import numpy as np
 
-from torchspdhg.geometry import Geometry, ParallelBeam
+from torchspdhg.errors import InputError
+from torchspdhg.geometry import Frames, Geometry
 
 # Rays at exactly 45° step along the earlier of (row, column, slice) in every back end, however
 # it rounds.
@@ -13,15 +15,57 @@ TIE = 1 + 1e-5
 
 
 class Rays:
-    """The rays of `geometry` through a grid of `shape`, whose axes are (slice, row, column)."""
+    """The rays of `geometry` through a grid of `shape`, whose axes are (slice, row, column).
+
+    Which kernel suits them is read from the rays themselves, whatever class made them.
+    """
 
     def __init__(self, geometry: Geometry, shape: tuple[int, ...], voxel_size: float) -> None:
-        self.geometry, self.shape, self.voxel_size = geometry, shape, voxel_size
-        self.volume = (1, *shape)[-3:]
-        self.views, self.bins = geometry.shape[0], geometry.shape[-1]
-        self.rows = geometry.shape[1] if geometry.ndim == 3 else 1
-        self.parallel = type(geometry) is ParallelBeam  # a subclass may move its rays
-        self.samples = math.prod(geometry.shape) * max(shape)
+        self.shape, self.voxel_size, self.volume = shape, voxel_size, (1, *shape)[-3:]
+        self.frames, self.divergent = _checked_frames(geometry), geometry.divergent
+        self.data_shape, self.chosen = geometry.shape, np.arange(len(geometry))
+        self.bins, self.rows = geometry.shape[-1], geometry.shape[1] if geometry.ndim == 3 else 1
+        self._whole: Rays | None = None
+
+    @property
+    def whole(self) -> "Rays":
+        """The rays of all the views, of which these are the `chosen` ones."""
+        return self._whole or self
+
+    @property
+    def views(self) -> int:
+        """The number of views."""
+        return len(self.chosen)
+
+    @property
+    def samples(self) -> int:
+        """About how many interpolations a projection takes."""
+        return math.prod(self.data_shape) * max(self.shape)
+
+    def selected(self, views: np.ndarray) -> "Rays":
+        """Some of the views."""
+        table, coordinates = self.lines
+        part = copy.copy(self)
+        vars(part).pop("hats", None)
+        vars(part).update(
+            _whole=self,
+            chosen=views,
+            data_shape=(len(views), *self.data_shape[1:]),
+            lines=(table[views], coordinates),
+        )
+        return part
+
+    @cached_property
+    def flat(self) -> bool:
+        """Whether the bins are evenly spaced on a straight line."""
+        along, depth = self.lines[1]
+        return not depth.any() and bool((np.abs(np.diff(along, 2)) < 1e-12).all())
+
+    @property
+    def parallel(self) -> bool:
+        """Whether this is a slice in parallel beam, which `hats` describes."""
+        in_plane = len(self.shape) == 2 and not self.lines[0][..., 0].any()
+        return in_plane and not self.divergent and self.flat and self.bins > 1
 
     @cached_property
     def lines(self) -> tuple[np.ndarray, np.ndarray]:
@@ -30,7 +74,7 @@ class Rays:
         A ray's point (index 0) and direction (index 1) are each the sum of four vectors, weighted
         by `(1, along, depth, row)`.
         """
-        frames, scale = self.geometry.frames(), self.voxel_size
+        frames, scale = self.frames, self.voxel_size
         zero = np.zeros_like(frames.u)
         normal = zero if frames.normal is None else frames.normal
         depth = 0 * frames.along if frames.depth is None else frames.depth
@@ -38,7 +82,7 @@ class Rays:
         reach = float(np.abs(frames.along).max()) or 1.0
         pixel = np.stack([frames.detector, frames.u * reach, normal * reach, frames.v], 1) / scale
         fixed = np.stack([frames.beam, zero, zero, zero], 1)
-        if self.geometry.divergent:
+        if self.divergent:
             point, direction = fixed / scale, pixel - fixed / scale
         else:
             point, direction = pixel, fixed
@@ -54,13 +98,28 @@ class Rays:
         around it under a hat. Columns: origin, down, right, half-width, peak, and whether rays
         step from row to row.
         """
-        geometry = self.geometry
-        assert isinstance(geometry, ParallelBeam)
-        cos, sin = np.cos(geometry.angles), np.sin(geometry.angles)
-        ratio = self.voxel_size / geometry.pixel_size
-        down, right = -sin * ratio, cos * ratio
-        height, width = self.shape
-        origin = geometry.center - down * (height - 1) / 2 - right * (width - 1) / 2
-        by_rows = np.abs(cos) * TIE >= np.abs(sin)
-        major = np.abs(np.where(by_rows, cos, sin))
-        return np.stack([origin, down, right, major * ratio, self.voxel_size / major, by_rows], 1)
+        table, (along, _) = self.lines
+        first = table[:, 0, 0, 1:] + along[0] * table[:, 0, 1, 1:]
+        step, ray = (along[1] - along[0]) * table[:, 0, 1, 1:], table[:, 1, 0, 1:]
+        ray = ray / np.hypot(*ray.T)[:, None]
+        normal = ray[:, ::-1] * [1, -1]
+        spacing = (normal * step).sum(1)
+        down, right = normal.T / spacing
+        by_rows = np.abs(ray[:, 0]) * TIE >= np.abs(ray[:, 1])
+        major = np.abs(np.where(by_rows, *ray.T))
+        origin = -down * first[:, 0] - right * first[:, 1]
+        columns = [origin, down, right, major / np.abs(spacing), self.voxel_size / major, by_rows]
+        return np.stack(columns, 1)
+
+
+def _checked_frames(geometry: Geometry) -> Frames:
+    """The kernels index by these arrays, and a user's geometry may give anything."""
+    frames, (views, *_, bins) = geometry.frames(), geometry.shape
+    for name, array in zip(frames._fields, frames, strict=True):
+        wanted = (bins,) if name in ("along", "depth") else (views, 3)
+        if array is not None and (np.shape(array) != wanted or not np.isfinite(array).all()):
+            raise InputError(
+                f"{type(geometry).__name__}.frames() must give {name} as finite numbers of shape "
+                f"{wanted}, but its shape is {np.shape(array)}"
+            )
+    return frames

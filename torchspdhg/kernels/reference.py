@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import widest_float
-from torchspdhg.kernels._projector import Projector, upload
+from torchspdhg.arrays.tensors import upload, widest_float
+from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import TIE, Rays
 
 _SAMPLES_AT_ONCE = 2**19
@@ -21,13 +21,13 @@ class ReferenceProjector(Projector):
         table, coordinates = (upload(part, device, widest_float(device)) for part in rays.lines)
         self._table, self._coordinates = table, coordinates
 
-    def project(self, image: Tensor, out: Tensor) -> None:
+    def _project(self, image: Tensor, out: Tensor) -> None:
         voxels, integrals = image.flatten(1), out.zero_().flatten(1)
         for start, index, weight in self._taps(image):
             samples = voxels.index_select(1, index.flatten()).unflatten(1, index.shape)
             integrals.narrow(1, start, len(index)).add_((samples * weight).sum(-1))
 
-    def backproject(self, data: Tensor, out: Tensor) -> None:
+    def _backproject(self, data: Tensor, out: Tensor) -> None:
         integrals, voxels = data.flatten(1), out.zero_().flatten(1)
         for start, index, weight in self._taps(data):
             shares = integrals.narrow(1, start, len(index)).unsqueeze(-1) * weight

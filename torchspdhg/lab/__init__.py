@@ -1,5 +1,6 @@
 """Comparing subset counts, samplings, step rules and weights."""
 
+from torchspdhg.lab._diagnosis import check_kernels, describe_machine
 from torchspdhg.lab._sweep import sweep
 
-__all__ = ["sweep"]
+__all__ = ["check_kernels", "describe_machine", "sweep"]

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 
 from torchspdhg.arrays.devices import choose_device
+from torchspdhg.arrays.tensors import seeded_normal
 from torchspdhg.base.version import VERSION
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
-from torchspdhg.kernels import choose_backend
-from torchspdhg.kernels.cpu._compile import permute_lanes
+from torchspdhg.kernels import choose_backend, permute_lanes
 from torchspdhg.operators import Radon
-from torchspdhg.operators.norms import seeded_normal
 
 _TOLERANCE = 1e-4
 

@@ -8,10 +8,10 @@ from typing import Any
 
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.base.files import atomic, check_output
+from torchspdhg.base.plain import plain
 from torchspdhg.ct import Scan
 from torchspdhg.errors import InputError
 from torchspdhg.io import load_result, save
-from torchspdhg.io._save import plain
 from torchspdhg.solver import Result
 
 VERSION = 1

@@ -6,25 +6,28 @@ import math
 import numbers
 import statistics
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
+from torchspdhg.arrays.types import ArrayLike, Device
 from torchspdhg.base.checks import MAX_SWEEP_RUNS, positive, whole
-from torchspdhg.base.files import as_path
+from torchspdhg.base.files import FilePath, as_path
 from torchspdhg.base.text import write_csv
-from torchspdhg.ct import reconstruct
-from torchspdhg.ct._scan import as_scan
-from torchspdhg.ct._setup import Model
+from torchspdhg.ct import Model, Scan, as_scan, reconstruct
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.lab._store import Store
 from torchspdhg.monitors import Distance, Gap
+from torchspdhg.operators.partitions import Subsets
 from torchspdhg.report import save_figure, sweep_figure
-from torchspdhg.solver import SPDHG, Result
+from torchspdhg.solver import Result, RunView
 from torchspdhg.solver import sampling as samplings
 from torchspdhg.solver import steps as step_rules
+from torchspdhg.solver.sampling import SamplingLike
+from torchspdhg.solver.steps import StepRule
 
 _PRODUCTS = ("sweep.csv", "ranking.csv", "sweep.png", "sweep.pdf")
 _AXES = ("subsets", "sampling", "steps", "tv")
@@ -39,26 +42,26 @@ class _LateGap(Gap):
         super().__init__(tol, every=_REFERENCE_CHECKS)
         self._earliest = earliest
 
-    def due(self, solver: SPDHG) -> bool:
+    def due(self, solver: RunView) -> bool:
         return solver.epoch >= self._earliest and super().due(solver)
 
 
 def sweep(
-    sinogram: Any,
+    sinogram: Scan | ArrayLike,
     geometry: Geometry | None = None,
     *,
-    output: Any,
-    subsets: Any = (1, 10, 30),
-    sampling: Any = "joint",
-    steps: Any = "auto",
-    tv: Any = "auto",
-    seeds: Any = (0, 1, 2),
+    output: FilePath,
+    subsets: int | Sequence[Subsets] = (1, 10, 30),
+    sampling: SamplingLike | Sequence[SamplingLike] = "joint",
+    steps: StepRule | str | Sequence[StepRule | str] = "auto",
+    tv: float | str | Sequence[float | str] = "auto",
+    seeds: int | Sequence[int] = (0, 1, 2),
     epochs: int = 40,
     target: float = 0.01,
     reference_tol: float = 1e-4,
     image_shape: tuple[int, ...] | None = None,
     voxel_size: float | None = None,
-    device: Any = None,
+    device: Device | None = None,
     progress: bool = True,
 ) -> list[dict[str, Any]]:
     """Run every combination of `subsets`, `sampling`, `steps`, `tv` and `seeds`, and rank them.
@@ -70,11 +73,11 @@ def sweep(
     Returns the ranking: for each weight, by the median seconds to come within `target` of the
     reference, which runs ten times as long, and on to a certified gap of `reference_tol`.
     """
-    scan, output = as_scan(sinogram, geometry)._middle(), as_path(output)
+    scan, output = as_scan(sinogram, geometry).middle(), as_path(output)
     epochs, target = whole("epochs", epochs), positive("target", target)
     shared: dict[str, Any] = {"image_shape": image_shape, "voxel_size": voxel_size}
     is_one_list = all(isinstance(chance, numbers.Real) for chance in _values(sampling))
-    grid = [
+    grid: list[list[Any]] = [
         _values(subsets),
         [sampling] if is_one_list else _values(sampling),
         _values(steps),
@@ -83,19 +86,23 @@ def sweep(
     seeds = [whole("each seed", seed, 0) for seed in _values(seeds)]
     if not 0 < (total := math.prod(map(len, grid)) * len(seeds)) <= MAX_SWEEP_RUNS:
         raise InputError(f"a sweep has 1 to {MAX_SWEEP_RUNS} runs, not {total}")
-    grid[-1] = [float(Model.of(scan, True, tv=weight, **shared).tv) for weight in grid[-1]]
+    settled = [Model(weight=weight, **shared).settled(scan) for weight in grid[-1]]
+    models: dict[Any, Model] = {model.weight: model for model in settled}
+    grid[-1] = [model.weight for model in settled]
     combinations = [dict(zip(_AXES, values, strict=True)) for values in itertools.product(*grid)]
+    proven: dict[str, bool] = {}
     for combination in combinations:
-        _refuse_if_impossible(
-            Model.of(scan, True, tv=combination["tv"], **shared), combination, device
-        )
+        proven[_label(combination["sampling"])] = _check(scan, models, combination, device)
     store = Store(
         output,
         scan,
         shared | {"tol": positive("reference_tol", reference_tol), "device": device},
         _PRODUCTS,
     )
-    run = functools.partial(reconstruct, scan, device=device, **shared)
+
+    def run(tv: float, **method: Any) -> Result:
+        return reconstruct(scan, model=models[tv], device=device, **method)
+
     run(tv=grid[-1][0], epochs=1, tol=0)  # loads the kernels outside the timings
     references: dict[float, Result] = {}
     groups: dict[tuple[Any, ...], list[dict[str, Any]]] = defaultdict(list)
@@ -120,7 +127,7 @@ def sweep(
         for history in histories
         for values in zip(*(history[name] for name in _READINGS), strict=True)
     ]
-    ranking = _ranked(groups, references, target)
+    ranking = _ranked(groups, references, proven, target)
     write_csv(output / "sweep.csv", list(rows[0]), rows)
     write_csv(output / "ranking.csv", list(ranking[0]), ranking)
     varied = [axis for axis, values in enumerate(grid) if len(values) > 1] or [0]
@@ -151,19 +158,23 @@ def _label(value: Any) -> Any:
     return value if isinstance(value, str | numbers.Real) else repr(value)
 
 
-def _refuse_if_impossible(model: Model, combination: dict[str, Any], device: Any) -> None:
-    """Raise now what the run would raise hours later."""
-    problem = model.problem(combination["subsets"], "interleaved", 0, device, "auto")
-    schedule = samplings._resolve(combination["sampling"])._schedule(problem)
-    if not isinstance(
-        rule := step_rules._resolve(combination["steps"]), step_rules.Auto | step_rules.Paper
-    ):
-        rule._sizes(problem, schedule)
+def _check(scan: Scan, models: dict[Any, Model], combination: dict[str, Any], device: Any) -> bool:
+    """Raise now what the run would raise hours later. Returns whether theory covers its draws."""
+    problem = models[combination["tv"]].problem(scan, combination["subsets"], device=device)
+    sampling, rule = (
+        samplings.resolve(combination["sampling"]),
+        step_rules.resolve(combination["steps"]),
+    )
+    schedule = sampling.schedule(problem)
+    if not isinstance(rule, step_rules.Auto | step_rules.Paper):  # which suit every problem
+        rule.sizes(problem, schedule)
+    return sampling.proven and schedule.order is None
 
 
 def _ranked(
     groups: dict[tuple[Any, ...], list[dict[str, Any]]],
     references: dict[float, Result],
+    proven: dict[str, bool],
     target: float,
 ) -> list[dict[str, Any]]:
     def first(history: dict[str, Any], clock: str) -> float:
@@ -186,7 +197,7 @@ def _ranked(
             f"final_{name}": statistics.median(last(h, name) for h in runs)
             for name in ("distance", "gap")
         }
-        | {"reference_gap": float(references[key[-1]].gap), "proven": key[1] not in _UNPROVEN}
+        | {"reference_gap": float(references[key[-1]].gap), "proven": proven[key[1]]}
         for key, runs in groups.items()
     ]
     rows.sort(key=lambda row: (row["tv"], row["seconds_to_target"], row["final_distance"]))
@@ -195,11 +206,3 @@ def _ranked(
         for _, same in itertools.groupby(rows, lambda row: row["tv"])
         for rank, row in enumerate(same, 1)
     ]
-
-
-_UNPROVEN = {
-    label
-    for name, sampling in samplings._BY_NAME.items()
-    if not sampling.proven
-    for label in (name, repr(sampling))
-}

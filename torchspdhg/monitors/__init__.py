@@ -13,7 +13,7 @@ from torchspdhg.monitors._saddle import (
     RestrictedGap,
     SmoothedGap,
 )
-from torchspdhg.solver import Monitor
+from torchspdhg.solver import Monitor, RunView
 
 __all__ = [
     "Bregman",
@@ -28,6 +28,7 @@ __all__ = [
     "Rate",
     "Residuals",
     "RestrictedGap",
+    "RunView",
     "SmoothedGap",
     "ergodic_bounds",
     "fit_rate",

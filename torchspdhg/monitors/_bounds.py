@@ -8,12 +8,13 @@ import numpy as np
 import torch
 
 from torchspdhg.arrays.tensors import as_array
+from torchspdhg.arrays.types import ArrayLike, Duals
 from torchspdhg.base.checks import positive
 from torchspdhg.errors import InputError
-from torchspdhg.functionals import L1, Box, Equality, Hinge, Huber, LeastSquares
+from torchspdhg.functionals.forms import BoxForm, fit_form
 from torchspdhg.monitors._lyapunov import require_plain_steps
 from torchspdhg.monitors._saddle import saddle_point
-from torchspdhg.solver import SPDHG
+from torchspdhg.solver import RunView
 
 _MOST_VARIABLES = 4000
 
@@ -21,7 +22,7 @@ _MOST_VARIABLES = 4000
 class _Dense:
     """A solver's operator and steps as flat arrays, one entry per row or column."""
 
-    def __init__(self, solver: SPDHG, wanted_by: str) -> None:
+    def __init__(self, solver: RunView, wanted_by: str) -> None:
         require_plain_steps(solver, wanted_by)
         self.problem = problem = solver.problem
         size, self.sizes = (
@@ -30,7 +31,7 @@ class _Dense:
         )
         if (
             problem.batch_shape
-            or any(solver._sizes.ramps)
+            or any(solver.sizes.ramps)
             or size + sum(self.sizes) > _MOST_VARIABLES
         ):
             raise InputError(
@@ -43,11 +44,11 @@ class _Dense:
         self.tau = as_array(solver.tau.expand(problem.shape)).reshape(-1).astype(float)
         self.sigma, self.p = (
             self.rows(solver.sigma),
-            self.rows(problem._by_block(solver.probabilities)),
+            self.rows(problem.per_block(solver.probabilities)),
         )
-        self.block = self.rows(problem._by_block(np.arange(problem._count)))
+        self.block = self.rows(problem.per_block(np.arange(problem.count)))
         self.scaled = np.sqrt(self.sigma)[:, None] * self.A * np.sqrt(self.tau)
-        parts = (self.block == number for number in range(problem._count))
+        parts = (self.block == number for number in range(problem.count))
         self.gamma = max(
             float(np.linalg.norm(self.scaled[part] / np.sqrt(self.p[part])[:, None], 2))
             for part in parts
@@ -75,10 +76,10 @@ class ErgodicBounds:
 
 
 def ergodic_bounds(
-    solver: SPDHG, x: Any, y: Any, primal_radius: float, dual_radius: float
+    solver: RunView, x: ArrayLike, y: Duals, primal_radius: float, dual_radius: float
 ) -> ErgodicBounds:
     """The `O(1/K)` constants for a solver that has not yet stepped, and a saddle point `(x, y)`."""
-    if solver._state.steps:
+    if solver.steps_taken:
         raise InputError("the bounds depend on the start, so ask before the first step")
     dense, blocks = _Dense(solver, "ergodic_bounds"), solver.problem.blocks
     best, best_duals = saddle_point(solver, x, y)
@@ -91,7 +92,7 @@ def ergodic_bounds(
     c1 = np.linalg.norm(dense.scaled / np.sqrt(p)[:, None], 2)
     c = np.linalg.norm(dense.scaled * ((1 / p - 1) * np.sqrt(p))[:, None], 2)
     primal_distance, dual_distance = ((start - optimum) ** 2 / tau).sum(), (dual**2 * metric).sum()
-    chances = solver.problem._by_block(solver.probabilities)
+    chances = solver.problem.per_block(solver.probabilities)
     conjugates = sum(
         float(
             ((block.f.conjugate_terms(0 * v) - block.f.conjugate_terms(v)) * (1 / chance - 1)).sum()
@@ -111,7 +112,7 @@ def ergodic_bounds(
         + positive("dual_radius", dual_radius) ** 2 * metric.sum()
     )
     near = shared + (1 + 2 * gamma) / 2 * primal_distance
-    if all(isinstance(block.f, Equality) for block in blocks):
+    if all(fit_form(block.f.fused_form(), "equality") for block in blocks):
         # The theorem prints ‖x* − x⁰‖ here, but its proof has the square.
         feasibility = (
             math.sqrt(dual_distance) + math.sqrt(dual_distance + 4 * shared + 6 * primal_distance)
@@ -121,7 +122,7 @@ def ergodic_bounds(
             float(near + dual_distance / 2 + math.sqrt(dual_distance) * feasibility),
             feasibility,
         )
-    if all(isinstance(block.f, L1 | Hinge | Huber) for block in blocks):
+    if all(fit_form(block.f.fused_form(), "l1", "hinge", "huber") for block in blocks):
         ends = [
             dense.rows(
                 [
@@ -137,7 +138,7 @@ def ergodic_bounds(
     return ErgodicBounds(gap, None, None)
 
 
-def predicted_rate(solver: SPDHG, eta: float | None = None) -> float:
+def predicted_rate(solver: RunView, eta: float | None = None) -> float:
     """The paper's `ρ`: the expected squared distance to the solution falls by `1 − ρ` a step.
 
     `eta` is the constant of metric subregularity in the metric of the steps. For a quadratic problem
@@ -149,7 +150,7 @@ def predicted_rate(solver: SPDHG, eta: float | None = None) -> float:
         values = np.linalg.svd(_kkt_matrix(solver, dense), compute_uv=False)
         eta = 1 / values[values > 1e-12 * values[0]].min()
     factors = (
-        np.where(dense.block == number, 1 / dense.p, -1) for number in range(solver.problem._count)
+        np.where(dense.block == number, 1 / dense.p, -1) for number in range(solver.problem.count)
     )
     step = max(
         np.linalg.norm(np.block([[np.eye(columns), scaled.T * f], [scaled, np.eye(rows)]]), 2)
@@ -160,17 +161,17 @@ def predicted_rate(solver: SPDHG, eta: float | None = None) -> float:
     )
 
 
-def _kkt_matrix(solver: SPDHG, dense: _Dense) -> np.ndarray:
-    g, fits = solver.problem.g, [block.f for block in solver.problem.blocks]
-    free = isinstance(g, Box) and g.lower.isinf().all() and g.upper.isinf().all()
-    if not (free or isinstance(g, LeastSquares)) or not all(
-        isinstance(f, LeastSquares | Equality) and f.weights.all() for f in fits
-    ):
+def _kkt_matrix(solver: RunView, dense: _Dense) -> np.ndarray:
+    g = solver.problem.g.fused_form()
+    free = isinstance(g, BoxForm) and g.lower.isinf().all() and g.upper.isinf().all()
+    forms = [fit_form(b.f.fused_form(), "squares", "equality") for b in solver.problem.blocks]
+    fits = [f for f in forms if f is not None and f.weights.all()]
+    if not (free or fit_form(g, "squares")) or len(fits) < len(forms):
         raise InputError(
             "only for least squares or equalities with an L2 or no g can eta be computed; pass it"
         )
     primal = np.broadcast_to(as_array(getattr(g, "weights", 0.0)), solver.problem.shape).reshape(-1)
-    dual = dense.rows([1 / f.weights if isinstance(f, LeastSquares) else 0.0 for f in fits])
+    dual = dense.rows([1 / f.weights if f.kind == "squares" else 0.0 for f in fits])
     return np.block(
         [
             [np.diag(primal * dense.tau), dense.scaled.T],

@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from torchspdhg.base.checks import non_negative
-from torchspdhg.functionals import Equality
-from torchspdhg.functionals._base import quotient
+from torchspdhg.arrays.tensors import quotient
+from torchspdhg.base.checks import non_negative, warn
 from torchspdhg.monitors._polish import Polish, can_polish
 from torchspdhg.monitors._repair import Repair
+from torchspdhg.monitors._rounding import primal_side, refuse_extreme_data
 from torchspdhg.monitors._terms import Terms
-from torchspdhg.solver import SPDHG, Monitor
-from torchspdhg.solver._monitor import Readings
+from torchspdhg.monitors._transposes import TOLERANCE, transpose_error
+from torchspdhg.solver import Assessment, Monitor, Readings, RunView
 
 # Costs are counted in epochs rather than timed, so that a run repeats exactly.
 _BUDGET = 0.25  # epochs of monitoring per epoch of solving: a fifth of the run
@@ -27,8 +27,10 @@ class Gap(Monitor):
     """The objective, and a bound on `(objective − optimum) / objective`; stops at `tol`.
 
     The reading is called "gap" and is certified wherever the duals can be made feasible. Elsewhere
-    (TGV, equality constraints, an unregularised free variable) it is called "restricted_gap": the
-    gap over variables at most twice as large as the current ones, which proves nothing beyond them.
+    (TGV, equality constraints, an unregularised free variable, a function with no `dual_domain`)
+    it is called "restricted_gap": the gap over variables at most twice as large as the current ones,
+    which proves nothing beyond them. If a transpose fails its dot test, or a bound contradicts the
+    objective, there is a warning, and the gap is infinite from then on.
 
     By default the checks are spaced and tightened so as to cost about a fifth of the run at most.
     With `every`, each check is as tight as it can be. `tol=0` never stops.
@@ -38,74 +40,92 @@ class Gap(Monitor):
         super().__init__(_INTERVAL if every is None else every)
         self.tol, self._thrifty = non_negative("tol", tol), every is None
 
-    def start(self, solver: SPDHG) -> None:
+    def start(self, solver: RunView) -> None:
         self._terms = terms = Terms(solver)
+        refuse_extreme_data(terms)
+        self.memory = {"spent": torch.tensor(0.0), "epoch": torch.tensor(0)}
+        self._withdrawn = False
+        for number, block in enumerate(terms.blocks):
+            if (error := transpose_error(block.A, solver.x)) > TOLERANCE:
+                return self._withdraw(
+                    f"the transpose of block {number}, {block.A!r}, is off by {error:.1e} in a dot test"
+                )
         self._repair = Repair(terms)
-        constrained = any(isinstance(block.f, Equality) for block in terms.blocks)
-        self._certified = self._repair.possible and not constrained
-        self._polishes = self._certified and can_polish(self._repair)
-        # Zero duals give a first bound, usually 0, so the gap of a non-negative objective is at most 1.
-        zero = solver.x.new_zeros(())
-        bound = -terms.conjugates([zero.expand_as(y) for y in terms.duals(solver)])
-        bound -= terms.g.conjugate(zero.expand_as(solver.x), terms.batch_ndim)
-        self.memory = {"bound": bound, "spent": torch.tensor(0.0), "epoch": torch.tensor(0)}
+        self._polishes = self._repair.possible and can_polish(self._repair)
+        if self._repair.possible:
+            # Zero duals give a first bound, usually 0, so a non-negative objective has a gap of at most 1.
+            zero = solver.x.new_zeros(())
+            pairs = zip(
+                [*(b.f for b in terms.blocks), terms.g],
+                [*terms.duals(solver), solver.x],
+                strict=True,
+            )
+            values = [terms.conjugate_ceiling(f, zero.expand_as(v)) for f, v in pairs]
+            self.memory["bound"] = -torch.stack(values).sum(0)
 
-    def due(self, solver: SPDHG) -> bool:
+    def _withdraw(self, reason: str) -> None:
+        self._withdrawn = True
+        self.memory.pop("bound", None)
+        warn(f"no gap can be given, and none will stop the run: {reason}")
+
+    def due(self, solver: RunView) -> bool:
         if not self._thrifty:
             return super().due(solver)
         return solver.epoch % (_INTERVAL << (solver.epoch // _THINNING).bit_length()) == 0
 
     def satisfied(self, readings: Readings) -> bool | None:
-        gap = readings["gap" if self._certified else "restricted_gap"]
+        certified = not self._withdrawn and self._repair.possible
+        gap = readings["gap" if certified else "restricted_gap"]
         return bool((gap <= self.tol).all()) if self.tol else None
 
-    def measure(self, solver: SPDHG) -> Readings:
-        if not self._certified:
+    def measure(self, solver: RunView) -> Readings:
+        if getattr(self, "_terms", None) is None or self._terms.problem is not solver.problem:
+            self.start(solver)
+            self.run = None
+        if self._withdrawn:
+            objective = solver.problem.objective(solver.x)
+            return Assessment(objective, torch.full_like(objective, math.inf), False)
+        if not self._repair.possible:
             return self._restricted(solver)
         terms, duals, memory = self._terms, self._terms.duals(solver), self.memory
-        objective, penalty, rounding = self._primal_side(solver.x, duals)
+        primal = primal_side(terms, solver, duals)
+        objective, highest = primal.objective, primal.objective + primal.own_error
         memory["spent"] += _OBJECTIVE_COST
 
         def gap_of(bound: Tensor) -> Tensor:
-            excess = (objective - bound + rounding).clamp(min=0)
-            relative = torch.where(excess == 0, 0, excess / objective.abs())
-            return relative.nan_to_num(math.inf, math.inf)
+            excess, least = highest - bound, (objective.abs() - primal.own_error).clamp(min=0)
+            return torch.where(excess <= 0, 0, excess / least).nan_to_num(math.inf, math.inf)
 
         polishing, aim = self._worth_polishing(solver, objective), self.tol * objective
         # A check that is only there to end the run can give up early; any other is worth tightening.
-        decisive = self._thrifty and self._polishes and not solver._last_check
-        if not decisive or (not polishing and solver.epoch.bit_count() == 1):
-            plain = self._repair.lower_bound(duals, terms.adjoint(duals))
+        decisive = self._thrifty and self._polishes and not solver.finishing
+        if not decisive or solver.epoch.bit_count() == 1 or solver.epoch > _THINNING:
+            plain = self._repair.lower_bound(duals, terms.adjoint(duals), solver.x)
             aim = torch.maximum(aim, gap_of(plain).clamp(max=1) * objective / _GAIN)
-            memory["bound"] = torch.fmax(memory["bound"], plain)
+            memory["bound"] = torch.fmax(memory["bound"], plain - primal.dual_error)
             memory["spent"] += _BOUND_COST
         if polishing and bool((gap_of(memory["bound"]) > self.tol).any()):
-            polish = Polish(solver, self._repair, objective, penalty, aim)
-            bound = polish.bound(self.tol * objective - rounding, decisive)
-            memory["bound"] = torch.fmax(memory["bound"], bound)
+            polish = Polish(solver, self._repair, objective, primal.penalty, aim)
+            enough = self.tol * objective - primal.own_error - primal.dual_error
+            bound = polish.bound(enough, decisive)
+            memory["bound"] = torch.fmax(memory["bound"], bound - primal.dual_error)
             memory["spent"] += 2 * _BOUND_COST + polish.rounds * _ROUND_COST
+        if (memory["bound"] > highest).any():
+            self._withdraw(
+                "a lower bound came out above the objective, so a function's conjugate or an "
+                "operator's transpose is not what it claims to be"
+            )
+            return self.measure(solver)
         memory["objective"], memory["epoch"] = objective, torch.tensor(solver.epoch)
-        return {"objective": objective, "gap": gap_of(memory["bound"])}
+        return Assessment(objective, gap_of(memory["bound"]), True)
 
-    def _primal_side(self, x: Tensor, duals: list[Tensor]) -> tuple[Tensor, Tensor, Tensor]:
-        """The objective, its last block's part, and an allowance for rounding in both bounds."""
-        terms = self._terms
-        objective = value = terms.g.value(x, terms.batch_ndim)
-        sensitivity = torch.zeros_like(objective)
-        for number, (block, projection) in enumerate(terms.projections(x)):
-            value = block.f.value(projection, terms.batch_ndim)
-            objective = objective + value
-            if number < len(terms.data):
-                sensitivity += terms.sum((projection * duals[number]).abs_())
-        return objective, value, torch.finfo(x.dtype).eps * (8 * objective.abs() + sensitivity)
-
-    def _worth_polishing(self, solver: SPDHG, objective: Tensor) -> bool:
+    def _worth_polishing(self, solver: RunView, objective: Tensor) -> bool:
         if not self._polishes or not solver.epoch:
             return False
         if not self._thrifty:
             return True
         attempts = (_BUDGET * solver.epoch - float(self.memory["spent"])) / _SPARE
-        if attempts < 1 or solver._last_check:
+        if attempts < 1 or solver.finishing:
             return attempts >= 1
         if not self.tol or not (before := int(self.memory["epoch"])):
             return False
@@ -114,14 +134,13 @@ class Gap(Monitor):
         settled = _SETTLED * self.tol * math.log(solver.epoch / before) * max(1, attempts / 2)
         return not (fall > settled).any()
 
-    def _restricted(self, solver: SPDHG) -> Readings:
+    def _restricted(self, solver: RunView) -> Readings:
         terms, duals, x = self._terms, self._terms.duals(solver), solver.x
         value, violation = terms.relaxed(x, torch.abs)
         # Within a bounded dual set, a constraint acts as a penalty on its violation.
         objective = value + 2 * torch.stack([terms.max(y.abs()) for y in duals]).amax(0) * violation
         response = terms.primal_response(-terms.adjoint(duals), 2 * terms.max(x.abs()))
         gap = (objective + terms.conjugates(duals) + response).abs()
-        return {
-            "objective": objective,
-            "restricted_gap": torch.where(objective == 0, gap, quotient(gap, objective.abs())),
-        }
+        return Assessment(
+            objective, torch.where(objective == 0, gap, quotient(gap, objective.abs())), False
+        )

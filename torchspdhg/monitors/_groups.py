@@ -42,7 +42,7 @@ def grouped(blocks: Sequence[Block], batch_ndim: int) -> list[Group]:
     for first in range(0, len(operators), count):
         run = operators[first : first + count]
         lengths = [A.range_shape[0] for A in run]
-        if len(run) > 1 and (joined := run[0]._joined(run[1:])) is not None:
+        if len(run) > 1 and (joined := run[0].joined(run[1:])) is not None:
             groups.append(Group(joined, slice(first, first + len(run)), lengths, batch_ndim))
         else:
             groups += [

@@ -1,26 +1,21 @@
 """The quantities on which the paper's proofs rest."""
 
 from collections.abc import Sequence
-from typing import Any
 
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import item_sum
+from torchspdhg.arrays.types import ArrayLike, Duals
 from torchspdhg.errors import InputError
 from torchspdhg.monitors._saddle import saddle_point
-from torchspdhg.solver import SPDHG, Monitor
-from torchspdhg.solver._monitor import Readings
+from torchspdhg.solver import Monitor, Readings, RunView
 
 
-def require_plain_steps(solver: SPDHG, wanted_by: str) -> None:
+def require_plain_steps(solver: RunView, wanted_by: str) -> None:
     """The paper's analysis is of one block a step, with constant steps and `θ = 1`."""
-    sizes = solver._sizes
-    if not (
-        solver._schedule.serial
-        and solver._sampling.proven
-        and type(sizes).__name__ == "StepSizes"
-        and sizes.theta == 1
-    ):
+    sizes, schedule = solver.sizes, solver.schedule
+    drawn_at_random = schedule.serial and schedule.order is None
+    if not (drawn_at_random and sizes.constant_throughout and sizes.theta == 1):
         raise InputError(
             f"{wanted_by} needs one random block a step and constant steps, "
             'such as sampling="uniform", steps="paper"'
@@ -37,19 +32,19 @@ class Lyapunov(Monitor):
 
     watches_steps = True
 
-    def __init__(self, x: Any, y: Any, every: int = 1) -> None:
+    def __init__(self, x: ArrayLike, y: Duals, every: int = 1) -> None:
         super().__init__(every)
         self._saddle = x, y
 
-    def start(self, solver: SPDHG) -> None:
+    def start(self, solver: RunView) -> None:
         require_plain_steps(solver, "Lyapunov")
         self._best = saddle_point(solver, *self._saddle)
         self._pairs = [(solver.x, solver.y)] * 3
 
-    def after_step(self, solver: SPDHG) -> None:
+    def after_step(self, solver: RunView) -> None:
         self._pairs = [*self._pairs[1:], (solver.x, solver.y)]
 
-    def measure(self, solver: SPDHG) -> Readings:
+    def measure(self, solver: RunView) -> Readings:
         (_, y_older), (x_old, y_old), (x, y) = self._pairs
         best_x, best_y = self._best
 
@@ -64,15 +59,15 @@ class Lyapunov(Monitor):
         }
 
 
-def _form(solver: SPDHG, x: Tensor, y: Sequence[Tensor], less: Sequence[Tensor]) -> Tensor:
+def _form(solver: RunView, x: Tensor, y: Sequence[Tensor], less: Sequence[Tensor]) -> Tensor:
     """`V(x, y − less) = ½‖x‖²/τ + ½‖y − less‖²/(σp) + ⟨Ax, (y − less)/p⟩`."""
     problem = solver.problem
-    ndim, chances = len(problem.batch_shape), problem._by_block(solver.probabilities)
+    ndim, chances = len(problem.batch_shape), problem.per_block(solver.probabilities)
     total = item_sum(x**2 / solver.tau, ndim) / 2
     for number, (block, chance) in enumerate(zip(problem.blocks, chances, strict=True)):
         change = y[number] - less[number]
         total = total + item_sum(
-            solver._sizes.dual_energy(number, change, chance) / 2 + block.A(x) * change / chance,
+            solver.sizes.dual_energy(number, change, chance) / 2 + block.A(x) * change / chance,
             ndim,
         )
     return total

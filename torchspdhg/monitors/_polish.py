@@ -10,14 +10,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import spread
-from torchspdhg.functionals import Box
-from torchspdhg.functionals._base import quotient
+from torchspdhg.arrays.tensors import quotient, spread
+from torchspdhg.functionals.forms import BoxForm
 from torchspdhg.kernels import step_kernels
 from torchspdhg.monitors._repair import Repair
 from torchspdhg.operators import LinearOperator
-from torchspdhg.solver import SPDHG
-from torchspdhg.solver._fused import per_item, plain_tv
+from torchspdhg.solver import RunView, per_item, plain_tv
 
 _ROUNDS, _REFUNDING_ROUNDS = 4, 2
 _FIRST_SWEEPS, _SWEEPS, _MOMENTUM = 40, 60, 0.98  # of the TV dual
@@ -28,14 +26,13 @@ _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies 
 
 def can_polish(repair: Repair) -> bool:
     """Whether the problem has TV, and at most one constant lower bound."""
-    terms, g = repair.terms, repair.terms.g
-    has_tv = plain_tv(terms.blocks[len(terms.data) :]) is not None
+    box = repair.terms.g.fused_form()
     return (
-        has_tv
+        plain_tv(repair.terms.regularizers) is not None
         and (repair.lifts or repair.spreads)
-        and isinstance(g, Box)
-        and g.cost is None
-        and bool(g.upper.isinf().all() and g.lower.ndim == 0)
+        and isinstance(box, BoxForm)
+        and box.uniform
+        and bool(box.upper.isinf())
     )
 
 
@@ -46,14 +43,15 @@ class Polish:
     """
 
     def __init__(
-        self, solver: SPDHG, repair: Repair, objective: Tensor, penalty: Tensor, aim: Tensor
+        self, solver: RunView, repair: Repair, objective: Tensor, penalty: Tensor, aim: Tensor
     ) -> None:
         self._repair, self._objective, self._aim = repair, objective, aim
         self._terms = terms = repair.terms
         norm = plain_tv(terms.blocks[-1:])
-        assert norm is not None and isinstance(terms.g, Box)
-        self._norm, self._lower = norm, float(terms.g.lower)
-        self._x, self._backend = solver.x, solver._kernel_backend
+        box = terms.g.fused_form()
+        assert norm is not None and isinstance(box, BoxForm)
+        self._norm, self._lower = norm, float(box.lower)
+        self._x, self._backend = solver.x, solver.kernel_backend
         self._bounded = self._lower > -math.inf
         self._least_push = 0.0 if self._bounded else -math.inf
         lift = quotient(_LIFT * aim, terms.dot(repair.coverage, solver.x)).clamp(0, 0.1)
@@ -65,7 +63,7 @@ class Polish:
         self._z = terms.running_adjoint(solver) * spread(kept, solver.x)
         self._z.addcmul_(spread(lift, solver.x), repair.coverage)
         # Lowering z takes an accurate step, which only a filtered projection gives.
-        filtered = terms.data[0].A._low_frequency_gains() is not None
+        filtered = terms.data[0].A.spectrum() is not None
         self.rounds, self._refunding = 0, _REFUNDING_ROUNDS * filtered
         self._overstep = _OVERSTEP if filtered else 1.0
 
@@ -80,7 +78,9 @@ class Polish:
             self._terms.adjoint(self._duals, self._z)  # here, once the step's arrays are freed
             self._absorb_in_tv(_SWEEPS)
             self.rounds += 1
-        return self._repair.lower_bound(self._duals, self._terms.adjoint(self._duals, self._z))
+        return self._repair.lower_bound(
+            self._duals, self._terms.adjoint(self._duals, self._z), self._x
+        )
 
     def _finished(self, enough: Tensor, thrifty: bool) -> bool:
         if not self._repair.lifts:
@@ -100,15 +100,16 @@ class Polish:
         """Damped PDHG on the search for a field, within its ball, that leaves no violation."""
         problem, gradient = self._terms.problem, self._terms.blocks[-1].A
         z, field, norm, least = self._z, self._duals[-1], self._norm, self._least_push
-        tau, push = 1 / (4 * len(problem.shape)), torch.zeros_like(z)
+        tau, push = 1 / (4 * norm.ndim), torch.zeros_like(z)
         if self._backend == "torch":
             for _ in range(sweeps):
-                old, field = field, norm.nearest_dual(field + gradient(push))
+                old, field = field, self._terms.blocks[-1].f.nearest_dual(field + gradient(push))
                 change = gradient.T(field - old)
                 push = (_MOMENTUM * push - tau * (z.add_(change) + change)).clamp(min=least)
         else:
-            kernels = step_kernels(self._backend, z, math.prod(problem.batch_shape), problem.shape)
-            table = per_item(problem, tau, 1.0, norm.weight, 1.0, least, math.inf, _MOMENTUM)
+            table = per_item(problem, tau, 1.0, norm.weight, 1.0, least, math.inf, _MOMENTUM, 1.0)
+            table = table.repeat_interleave(math.prod(problem.shape[: -norm.ndim]), 0)
+            kernels = step_kernels(self._backend, z, len(table), problem.shape[-norm.ndim :])
             for _ in range(sweeps):
                 push, field = kernels.tv(push, field, z, z, table, 0.0, norm.isotropic, True)
         self._duals[-1] = field
@@ -155,12 +156,12 @@ class Polish:
 
     def _sharpened(self, A: LinearOperator, projection: Tensor) -> Tensor:
         """The ramp filter of all the subsets together."""
-        gains, bins = A._low_frequency_gains(), projection.shape[-1]
-        if gains is None:
+        shape, bins = A.spectrum(), projection.shape[-1]
+        if shape is None:
             return projection
         modes = torch.arange(bins + 1, device=projection.device)
         views = sum(block.A.range_shape[0] for block in self._terms.data)
-        ramp = modes.clamp(2 / math.pi**2, max(len(gains), 1) * views / A.range_shape[0])
+        ramp = modes.clamp(2 / math.pi**2, max(len(shape.gains), 1) * views / A.range_shape[0])
         spectrum = torch.fft.rfft(projection, 2 * bins)
         spectrum *= ramp * (1 + _FINE_BOOST * (modes / bins).square())
         return torch.fft.irfft(spectrum).narrow(-1, 0, bins).contiguous()

@@ -1,15 +1,13 @@
 """How far the image moves, and how far it is from another."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import as_tensor, item_norm, require_finite
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import non_negative
 from torchspdhg.errors import InputError
-from torchspdhg.solver import SPDHG, Monitor
-from torchspdhg.solver._monitor import Readings
+from torchspdhg.solver import Monitor, Readings, RunView
 
 
 class _Relative(Monitor):
@@ -19,7 +17,7 @@ class _Relative(Monitor):
         super().__init__(every)
         self.tol = non_negative("tol", tol)
 
-    def _reading(self, solver: SPDHG, image: Tensor, reference: Tensor) -> Readings:
+    def _reading(self, solver: RunView, image: Tensor, reference: Tensor) -> Readings:
         batch_ndim = len(solver.problem.batch_shape)
         difference, size = (
             item_norm(image - reference, batch_ndim),
@@ -42,10 +40,10 @@ class Change(_Relative):
     def __init__(self, tol: float = 0.0, every: int = 1) -> None:
         super().__init__(tol, every)
 
-    def start(self, solver: SPDHG) -> None:
+    def start(self, solver: RunView) -> None:
         self.memory = {"image": solver.problem.image(solver.x).clone()}
 
-    def measure(self, solver: SPDHG) -> Readings:
+    def measure(self, solver: RunView) -> Readings:
         image = solver.problem.image(solver.x)
         readings = self._reading(solver, self.memory["image"], image)
         self.memory["image"].copy_(image)
@@ -61,11 +59,11 @@ class Distance(_Relative):
 
     name = "distance"
 
-    def __init__(self, reference: Any, tol: float = 0.0, every: int = 1) -> None:
+    def __init__(self, reference: ArrayLike, tol: float = 0.0, every: int = 1) -> None:
         super().__init__(tol, every)
         self._reference = require_finite("reference", as_tensor("reference", reference))
 
-    def start(self, solver: SPDHG) -> None:
+    def start(self, solver: RunView) -> None:
         image = solver.problem.image(solver.x)
         if self._reference.shape not in (image.shape, solver.problem.image_shape):
             raise InputError(
@@ -73,5 +71,5 @@ class Distance(_Relative):
             )
         self._reference = self._reference.to(image)
 
-    def measure(self, solver: SPDHG) -> Readings:
+    def measure(self, solver: RunView) -> Readings:
         return self._reading(solver, solver.problem.image(solver.x), self._reference)

@@ -12,12 +12,10 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_array, spread
-from torchspdhg.functionals._base import quotient
+from torchspdhg.arrays.tensors import as_array, quotient, spread
+from torchspdhg.functionals.interface import bands
 from torchspdhg.monitors._terms import Terms
-from torchspdhg.solver import Block
-from torchspdhg.solver._fused import plain_tv
-from torchspdhg.solver._metrics import natural_balance
+from torchspdhg.solver import Block, natural_balance, plain_tv
 
 
 class Repair:
@@ -25,20 +23,17 @@ class Repair:
 
     def __init__(self, terms: Terms) -> None:
         self.terms, problem = terms, terms.problem
-        far = torch.full_like(
-            problem._zeros((1,) * len(problem.shape)), torch.finfo(problem._like.dtype).max
-        )
-        low, high = (
-            terms.g.nearest_dual(-far.expand(*problem.batch_shape, *problem.shape)),
-            terms.g.nearest_dual(far.expand(*problem.batch_shape, *problem.shape)),
-        )
-        self.lifts = self.spreads = False
+        self.lifts = self.spreads = self.possible = False
+        domain = terms.g.dual_domain()
+        if domain is None or domain.coupled or not all(b.f.dual_domain() for b in terms.blocks):
+            return
+        low, high = (torch.as_tensor(end).to(problem.like) for end in (domain.lower, domain.upper))
         self.possible = bool(((low < 0) & (high > 0)).all())
         if self.possible:
             return
         sizes = [
             terms.max(
-                getattr(b.f, "data", far.new_ones(()))
+                getattr(b.f, "data", problem.like.new_ones(()))
                 .abs()
                 .expand(*problem.batch_shape, *b.A.range_shape)
             )
@@ -55,7 +50,8 @@ class Repair:
                 (self.coverage == 0) & (low <= 0) & (high >= 0)
             )  # no term touches these entries
         self.lifts = bool(inside.all())
-        has_tv = plain_tv(terms.blocks[len(terms.data) :]) is not None
+        norm = plain_tv(terms.regularizers)
+        has_tv = norm is not None and norm.ndim == len(problem.shape)
         self.spreads = has_tv and not self.lifts and bool(((low <= 0) & (high >= 0)).all())
         self.possible = self.lifts or self.spreads
 
@@ -65,8 +61,8 @@ class Repair:
         height = self._height.reshape(self._height.shape + (1,) * len(block.A.range_shape))
         return (block.f.nearest_dual(height) / 2).expand(shape)
 
-    def lower_bound(self, duals: Sequence[Tensor], z: Tensor) -> Tensor:
-        """A bound from the duals and their `z = Aᵀy`, which is overwritten."""
+    def lower_bound(self, duals: Sequence[Tensor], z: Tensor, x: Tensor) -> Tensor:
+        """A bound from the duals and their `z = Aᵀy`, which is overwritten. `x` scales its rounding."""
         if self.spreads:
             return self._by_spreading(list(duals), z)
         terms = self.terms
@@ -75,17 +71,17 @@ class Repair:
         if self.lifts:
             z.addcmul_(share, self.coverage, value=-1)
         share = share.reshape(terms.problem.batch_shape)
-        value = self._checked_conjugate(z)
+        value = self._checked_conjugate(z, x)
         for number, (block, y) in enumerate(zip(terms.blocks, duals, strict=True)):
             if number >= len(terms.data) and not block.f.conjugate_convexity and plain_tv([block]):
                 # Shrinking keeps a TV dual in its ball, so its copy is not needed.
-                value = value + block.f.conjugate(y, terms.batch_ndim)
+                value = value + terms.conjugate_ceiling(block.f, y)
                 continue
             target = (
                 self.anchor(block) if self.lifts and number < len(terms.data) else y.new_zeros(())
             )
-            value = value + block.f.conjugate(
-                torch.lerp(y, target, spread(share, y)), terms.batch_ndim
+            value = value + terms.conjugate_ceiling(
+                block.f, torch.lerp(y, target, spread(share, y))
             )
         return -value
 
@@ -96,8 +92,8 @@ class Repair:
     def _share_needed(self, z: Tensor) -> Tensor:
         """How far towards the anchor, or towards zero, the duals must move to be feasible."""
         terms, shares = self.terms, []
-        for band, coverage in terms.g._bands(
-            terms.batch_ndim, z, self.coverage if self.lifts else z
+        for band, coverage in bands(
+            terms.g, terms.batch_ndim, z, self.coverage if self.lifts else z
         ):
             room = terms.g.nearest_dual(-band)
             excess = room + band
@@ -106,14 +102,15 @@ class Repair:
         share = torch.stack(shares).amax(0)
         return (share * (1 + 64 * torch.finfo(z.dtype).eps)).clamp(0, 1)
 
-    def _checked_conjugate(self, slope: Tensor) -> Tensor:
-        """`g*` at `slope`, forgiving only rounding."""
+    def _checked_conjugate(self, slope: Tensor, x: Tensor) -> Tensor:
+        """`g*` at `slope`, forgiving only rounding, and charging for that."""
         terms, values, sizes, misses = self.terms, [], [], []
-        for (band,) in terms.g._bands(terms.batch_ndim, slope):
+        for band, image in bands(terms.g, terms.batch_ndim, slope, x):
             nearest = terms.g.nearest_dual(band)
-            values.append(terms.g.conjugate(nearest, terms.batch_ndim))
+            values.append(terms.conjugate_ceiling(terms.g, nearest))
             sizes.append(terms.max(band.abs()))
-            misses.append(terms.max((band - nearest).abs_()))
+            misses.append(terms.max(miss := (band - nearest).abs_()))
+            values.append(2 * terms.sum(miss.mul_(image).abs_()))
         rounding = 64 * torch.finfo(slope.dtype).eps * torch.stack(sizes).amax(0)
         return torch.where(
             torch.stack(misses).amax(0) <= rounding, torch.stack(values).sum(0), math.inf
@@ -140,8 +137,10 @@ class Repair:
         scale = (torch.stack(fits).amin(0) * (total != 0)).clamp(0, 1) * (
             1 - 8 * torch.finfo(z.dtype).eps
         )
-        value = terms.g.conjugate(spread(scale, z) * nearest, terms.batch_ndim)
-        return -value - terms.conjugates([spread(scale, y) * y for y in duals])
+        value = terms.conjugate_ceiling(terms.g, spread(scale, z) * nearest)
+        for block, y in zip(terms.blocks, duals, strict=True):
+            value = value + terms.conjugate_ceiling(block.f, spread(scale, y) * y)
+        return -value
 
 
 def _solve_poisson(source: Tensor, ndim: int) -> Tensor:

@@ -1,28 +1,26 @@
 """The paper's measures of a primal-dual pair, at the last iterate or at the ergodic average."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import as_tensor
+from torchspdhg.arrays.types import ArrayLike, Duals
 from torchspdhg.base.checks import positive
 from torchspdhg.errors import InputError
 from torchspdhg.monitors._terms import Terms
-from torchspdhg.solver import SPDHG, Monitor
-from torchspdhg.solver._monitor import Readings
+from torchspdhg.solver import Monitor, Readings, RunView
 
 
-def saddle_point(solver: SPDHG, x: Any, y: Any) -> tuple[Tensor, list[Tensor]]:
+def saddle_point(solver: RunView, x: ArrayLike, y: Duals) -> tuple[Tensor, list[Tensor]]:
     """A user's `x` and duals, checked against the solver's and placed beside them."""
     duals = list(y) if isinstance(y, list | tuple) else [y]
     given, wanted = [as_tensor("the saddle point", v) for v in (x, *duals)], [solver.x, *solver.y]
     if [v.shape for v in given] != [v.shape for v in wanted]:
         raise InputError("the saddle point must have the shapes of solver.x and solver.y")
-    x, *duals = (v.to(solver.x) for v in given)
-    return x, duals
+    placed = [v.to(solver.x) for v in given]
+    return placed[0], placed[1:]
 
 
 class _OfPair(Monitor):
@@ -32,17 +30,17 @@ class _OfPair(Monitor):
         super().__init__(every)
         self.watches_steps = ergodic
 
-    def start(self, solver: SPDHG) -> None:
+    def start(self, solver: RunView) -> None:
         self.memory, self._terms = {"count": torch.tensor(0)}, Terms(solver)
 
-    def after_step(self, solver: SPDHG) -> None:
+    def after_step(self, solver: RunView) -> None:
         self.memory["count"] += 1
         share = 1 / int(self.memory["count"])
         for number, value in enumerate([solver.x, *self._terms.duals(solver)]):
             mean = self.memory.get(f"mean{number}", value).detach()
             self.memory[f"mean{number}"] = torch.lerp(mean, value.detach(), share)
 
-    def pair(self, solver: SPDHG) -> tuple[Tensor, list[Tensor]]:
+    def pair(self, solver: RunView) -> tuple[Tensor, list[Tensor]]:
         """The `x` and the duals that this monitor measures."""
         x, *duals = (
             self.memory.get(f"mean{n}", value)
@@ -50,25 +48,25 @@ class _OfPair(Monitor):
         )
         return x, duals
 
-    def measure(self, solver: SPDHG) -> Readings:
+    def measure(self, solver: RunView) -> Readings:
         readings = self._of(solver, *self.pair(solver))
         return {"ergodic_" * self.watches_steps + name: value for name, value in readings.items()}
 
     @abstractmethod
-    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings: ...
+    def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings: ...
 
 
 class Objective(_OfPair):
     """ "objective": the value, which is infinite while a constraint is violated."""
 
-    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+    def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         return {"objective": solver.problem.objective(x)}
 
 
 class Feasibility(_OfPair):
     """ "infeasibility": the distance of `Ax` from its constraints; and "value": the rest of the objective."""
 
-    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+    def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         value, squares = self._terms.relaxed(x, torch.square)
         return {"infeasibility": squares.sqrt(), "value": value}
 
@@ -82,7 +80,7 @@ class RestrictedGap(_OfPair):
         super().__init__(every=every, ergodic=ergodic)
         self._radii = positive("primal_radius", primal_radius), positive("dual_radius", dual_radius)
 
-    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+    def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         terms = self._terms
         primal, dual = (x.new_full(terms.problem.batch_shape, radius) for radius in self._radii)
         gap = (
@@ -105,7 +103,7 @@ class SmoothedGap(_OfPair):
         self,
         alpha: float,
         beta: float,
-        center: Sequence[Any] | None = None,
+        center: tuple[ArrayLike, Duals] | None = None,
         *,
         every: int = 1,
         ergodic: bool = False,
@@ -117,7 +115,7 @@ class SmoothedGap(_OfPair):
             center,
         )
 
-    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+    def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         terms, alpha, beta, ndim = self._terms, self._alpha, self._beta, self._terms.batch_ndim
         middle, dual_middle = (
             (x, duals) if self._center is None else saddle_point(solver, *self._center)
@@ -144,11 +142,11 @@ class SmoothedGap(_OfPair):
 class Bregman(_OfPair):
     """ "bregman_primal" and "bregman_dual": `D_g` and `D_f*` from the saddle point `(x, y)`."""
 
-    def __init__(self, x: Any, y: Any, *, every: int = 1, ergodic: bool = False) -> None:
+    def __init__(self, x: ArrayLike, y: Duals, *, every: int = 1, ergodic: bool = False) -> None:
         super().__init__(every=every, ergodic=ergodic)
         self._saddle = x, y
 
-    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+    def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         terms, (best, best_duals) = self._terms, saddle_point(solver, *self._saddle)
         primal = terms.g.value(x, terms.batch_ndim) - terms.g.value(best, terms.batch_ndim)
         dual = terms.conjugates(duals) - terms.conjugates(best_duals)
@@ -167,7 +165,7 @@ class Residuals(_OfPair):
     of the element of the KKT operator at `ẑ` that the step exhibits.
     """
 
-    def _of(self, solver: SPDHG, x: Tensor, duals: list[Tensor]) -> Readings:
+    def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         terms, tau = self._terms, solver.tau
         z = terms.adjoint(duals)
         moved = terms.g.prox(x - tau * z, tau)

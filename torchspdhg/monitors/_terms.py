@@ -1,48 +1,48 @@
 """A problem's terms as the gaps see them."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import item_max, item_sum, spread
-from torchspdhg.functionals import Functional, TVProx
-from torchspdhg.functionals._base import Step
+from torchspdhg.functionals import Functional
+from torchspdhg.functionals.interface import Step, summed
 from torchspdhg.monitors._groups import grouped
-from torchspdhg.solver import SPDHG, Block
+from torchspdhg.solver import Block, RunView
+
+ROUNDINGS = 4  # of its own size, the most that computing and adding up a term loses
 
 
 class Terms:
-    """The blocks, `g` and the duals of a solver, with TV taken out of `g` if it is there.
+    """The blocks, `g` and the duals of a solver, with `g` unfolded if it can be.
 
     It must not keep the solver, which keeps its monitors: that cycle would hold on to every image.
     """
 
-    def __init__(self, solver: SPDHG) -> None:
+    def __init__(self, solver: RunView) -> None:
         self.problem = problem = solver.problem
-        self.blocks, self.g, self.batch_ndim = (
-            list(problem.blocks),
-            solver._g,
-            len(problem.batch_shape),
-        )
-        self.data = self.blocks[: problem._data_blocks]
-        if isinstance(self.g, TVProx):
-            self.blocks.append(Block(self.g.norm, self.g.gradient(solver.x)))
-            self.g = self.g.constraint
+        self.blocks, self.data, self.g = list(problem.blocks), problem.data, solver.g
+        self.batch_ndim, self.eps = len(problem.batch_shape), torch.finfo(problem.like.dtype).eps
+        if (parts := self.g.unfolded(problem.shape)) is not None:
+            self.blocks.append(Block(parts.f, parts.K))
+            self.g = parts.rest
+        self.regularizers = self.blocks[len(self.data) :]
         self.groups = grouped(self.data, self.batch_ndim)
 
-    def duals(self, solver: SPDHG) -> list[Tensor]:
+    def duals(self, solver: RunView) -> list[Tensor]:
         """The current dual of each block."""
-        duals, g = list(solver.y), solver._g
-        if isinstance(g, TVProx):
+        duals, inner = list(solver.y), solver.g.dual
+        if len(duals) < len(self.blocks):
             duals.append(
-                solver.x.new_zeros(self.blocks[-1].A(solver.x).shape) if g.dual is None else g.dual
+                self.problem.zeros(self.blocks[-1].A.range_shape) if inner is None else inner
             )
         return duals
 
     def adjoint(self, duals: Sequence[Tensor], out: Tensor | None = None) -> Tensor:
         """A fresh `Σ Aᵢᵀyᵢ` over as many blocks as there are duals."""
-        total = self.problem._zeros(self.problem.shape) if out is None else out.zero_()
+        total = self.problem.zeros(self.problem.shape) if out is None else out.zero_()
         for group in self.groups:
             total += group.A.T(group.join(duals))
         for block, y in zip(self.blocks[len(self.data) :], duals[len(self.data) :], strict=False):
@@ -56,10 +56,10 @@ class Terms:
         for block in self.blocks[len(self.data) :]:
             yield block, block.A(x)
 
-    def running_adjoint(self, solver: SPDHG) -> Tensor:
+    def running_adjoint(self, solver: RunView) -> Tensor:
         """The solver's own `Σ Aᵢᵀyᵢ`, which costs no projection but has drifted by rounding."""
-        z = solver._state.z
-        return z if self.g is solver._g else z + self.blocks[-1].A.T(self.duals(solver)[-1])
+        z = solver.z
+        return z if self.g is solver.g else z + self.blocks[-1].A.T(self.duals(solver)[-1])
 
     def relaxed(self, x: Tensor, size: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
         """The objective with each `Ax` moved into its constraints, and the summed `size` of the moves."""
@@ -92,10 +92,23 @@ class Terms:
         ]
         return torch.stack(values).sum(0)
 
+    def ceiling(self, f: Functional, terms: Callable[[Tensor], Tensor], v: Tensor) -> Tensor:
+        """The sum of some terms of `f`, rounded up so that it holds however much they cancel."""
+
+        def rounded_up(band: Tensor) -> Tensor:
+            found = terms(band)
+            return found.add(found.abs(), alpha=ROUNDINGS * self.eps)
+
+        return summed(f, rounded_up, v, self.batch_ndim)
+
+    def conjugate_ceiling(self, f: Functional, y: Tensor) -> Tensor:
+        """`f*(y)`, rounded up."""
+        return self.ceiling(f, f.conjugate_terms, y)
+
     def primal_response(self, slope: Tensor, radius: Tensor) -> Tensor:
         """The largest `⟨slope, x⟩ − g(x)` with no entry of `x` beyond `radius`."""
         step = self._endless_step(slope, radius)
-        best = self.g.nearest(self._within(self.g.prox(step * slope, step), radius))
+        best = self.g.nearest(self._within(copy.copy(self.g).prox(step * slope, step), radius))
         return self.dot(slope, best) - self.g.value(best, self.batch_ndim)
 
     def dual_response(self, f: Functional, slope: Tensor, radius: Tensor) -> Tensor:

@@ -10,21 +10,35 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from torchspdhg.arrays.tensors import as_tensor
+from torchspdhg.arrays.tensors import as_array, as_tensor
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import finite, shape_of
+from torchspdhg.base.claims import Claimant
 from torchspdhg.errors import InputError
 from torchspdhg.operators import partitions
-from torchspdhg.operators.norms import largest_eigenvalue, seeded_normal
+from torchspdhg.operators.forms import DiagonalForm, OperatorForm, Spectrum
+from torchspdhg.operators.norms import non_negative_bound, probable_bound
+
+_CLAIMS = (
+    *("non_negative", "exact_transpose", "norm_bound", "identity", "fused_form", "spectrum"),
+    *("restrict", "joined", "forward_into", "transpose_into", "backend_for"),
+)
+_SLACK = 0.008  # of the squared norm
 
 
-class LinearOperator(ABC):
+class LinearOperator(Claimant, ABC, claims=_CLAIMS, harmless=("norm", "split")):
     """A linear map from `domain_shape` to `range_shape`; leading axes are a batch.
 
-    A subclass defines `forward` and `transpose`, and sets `non_negative` if no entry of its matrix
-    is below zero. Autograd differentiates with respect to the input, not to an operator's own data.
+    A subclass defines `forward` and `transpose`. Autograd differentiates with respect to the input,
+    not to an operator's own data.
+
+    The rest are claims, which make it faster or spare it a test: `non_negative` (no entry of the
+    matrix is below zero), `exact_transpose`, and the methods that say so. A subclass that overrides
+    any other method loses the claims of its parent, unless it states them again.
     """
 
     non_negative = False
+    exact_transpose = False
     __array_ufunc__ = None  # so that a NumPy scalar times an operator reaches __rmul__
 
     def __init__(self, domain_shape: Sequence[int], range_shape: Sequence[int]) -> None:
@@ -40,7 +54,7 @@ class LinearOperator(ABC):
     def transpose(self, y: Tensor) -> Tensor:
         """Apply the transpose to a tensor of shape `(batch, *range_shape)`."""
 
-    def __call__(self, x: Any) -> Tensor:
+    def __call__(self, x: ArrayLike) -> Tensor:
         x = as_tensor("the operator's input", x)
         batch = x.shape[: max(x.ndim - len(self.domain_shape), 0)]
         if x.shape[len(batch) :] != self.domain_shape:
@@ -60,24 +74,15 @@ class LinearOperator(ABC):
     def norm(self, like: Tensor | None = None) -> float:
         """The largest singular value, rounded up by at most about 0.5 %.
 
-        It is estimated once, on the device and in the type of `like`.
+        It is found once, on the device and in the type of `like`. It is a proven bound where there
+        is a closed form, and for most `non_negative` operators; elsewhere the chance that it is too
+        low is at most one in a million.
         """
         if self._norm is None:
-            self._norm = self._estimate_norm(torch.empty(0) if like is None else like)
+            self._norm = self.norm_bound()
+        if self._norm is None:
+            self._norm = iterated_norm(self, torch.empty(0) if like is None else like, _SLACK)
         return self._norm
-
-    def _estimate_norm(self, like: Tensor) -> float:
-        # AᵀA and AAᵀ share their eigenvalues, and the smaller one has the cheaper vectors.
-        A = self.T if math.prod(self.range_shape) < math.prod(self.domain_shape) else self
-        shape = (1, *A.domain_shape)
-        # A non-negative matrix has a non-negative top vector, which ones cannot miss.
-        start = like.new_ones(shape) if self.non_negative else seeded_normal(shape, like)
-        value = largest_eigenvalue(lambda x: A.transpose(A.forward(x)), start, 2e-3, 200)
-        return 1.003 * math.sqrt(value)
-
-    def restrict(self, indices: Any) -> "LinearOperator":
-        """The operator that gives only these entries of the first axis of the range."""
-        return _Selection(self.range_shape, np.asarray(indices)) @ self
 
     def split(
         self, subsets: partitions.Subsets, partition: str = "interleaved", seed: int = 0
@@ -86,23 +91,41 @@ class LinearOperator(ABC):
         parts = partitions.partition(self.range_shape[0], subsets, partition, seed)
         return [self.restrict(part) for part in parts]
 
-    def _joined(self, others: Sequence["LinearOperator"]) -> "LinearOperator | None":
-        """One operator for this subset and the others in turn, if that is cheaper than each alone."""
+    def restrict(self, indices: ArrayLike) -> "LinearOperator":
+        """The operator that gives only these entries of the first axis of the range. A claim."""
+        return _Selection(self.range_shape, as_array(indices)) @ self
+
+    def joined(self, others: Sequence["LinearOperator"]) -> "LinearOperator | None":
+        """One operator for this subset and the others in turn, if that is cheaper. A claim."""
         return None
 
-    def _low_frequency_gains(self) -> np.ndarray | None:
-        """Gains on the first cosine modes of the last range axis that flatten the spectrum."""
+    def norm_bound(self) -> float | None:
+        """The norm, or a tight bound on it, in closed form. A claim."""
         return None
 
-    def _forward_into(self, x: Tensor, out: Tensor) -> None:
+    def identity(self) -> object:
+        """All the numbers and arrays that decide the map, for checkpoints to compare. A claim."""
+        return None
+
+    def fused_form(self) -> OperatorForm | None:
+        """A description that the compiled steps know. A claim."""
+        return None
+
+    def spectrum(self) -> Spectrum | None:
+        """What the filtered dual step needs to know. A claim."""
+        return None
+
+    def backend_for(self, like: Tensor) -> str | None:
+        """The back end of the operator's own kernels, if it has any. A claim."""
+        return None
+
+    def forward_into(self, x: Tensor, out: Tensor) -> None:
+        """`forward` into a contiguous tensor, perhaps with no temporary. A claim."""
         out.copy_(self.forward(x))
 
-    def _transpose_into(self, y: Tensor, out: Tensor) -> None:
+    def transpose_into(self, y: Tensor, out: Tensor) -> None:
+        """The same for `transpose`. A claim."""
         out.copy_(self.transpose(y))
-
-    def _backend(self, like: Tensor) -> str | None:
-        """The back end of the operator's own kernels, if it has any."""
-        return None
 
     def __mul__(self, factor: float) -> "LinearOperator":
         return _Scaled(self, finite("an operator's factor", factor))
@@ -120,6 +143,15 @@ class LinearOperator(ABC):
 
     def __repr__(self) -> str:
         return f"{type(self).__name__.lstrip('_')}({self.domain_shape} → {self.range_shape})"
+
+
+def iterated_norm(operator: LinearOperator, like: Tensor, slack: float) -> float:
+    """A bound on the norm whose square is within `1 + slack` of the truth."""
+    # AᵀA and AAᵀ share their eigenvalues, and the smaller one has the cheaper vectors.
+    smaller = math.prod(operator.range_shape) < math.prod(operator.domain_shape)
+    A = operator.T if smaller else operator
+    bound = non_negative_bound if A.non_negative else probable_bound
+    return math.sqrt(bound(lambda x: A.transpose(A.forward(x)), (1, *A.domain_shape), like, slack))
 
 
 def _is_traced(x: Tensor) -> bool:
@@ -158,30 +190,48 @@ class _Apply(torch.autograd.Function):
         return inputs[1](inputs[0].movedim(in_dims[0], 0)), 0
 
 
-class _Transposed(LinearOperator):
+class _Compound(LinearOperator):
+    """Made of `_parts`, and claims what they all do."""
+
+    def __init__(
+        self, domain: Sequence[int], image: Sequence[int], parts: Sequence[LinearOperator]
+    ) -> None:
+        self.domain_shape, self.range_shape, self._norm = tuple(domain), tuple(image), None
+        self._parts = list(parts)
+        self.non_negative = all(part.non_negative for part in parts)
+        self.exact_transpose = all(part.exact_transpose for part in parts)
+
+    def _identity(self, *own: object) -> object:
+        inner = [(type(part).__qualname__, part.identity()) for part in self._parts]
+        return None if any(found is None for _, found in inner) else (inner, own)
+
+
+class _Transposed(_Compound):
     def __init__(self, operator: LinearOperator) -> None:
-        self.domain_shape, self.range_shape = operator.range_shape, operator.domain_shape
-        self._operator, self.non_negative = operator, operator.non_negative
+        super().__init__(operator.range_shape, operator.domain_shape, [operator])
 
     def forward(self, x: Tensor) -> Tensor:
-        return self._operator.transpose(x)
+        return self._parts[0].transpose(x)
 
     def transpose(self, y: Tensor) -> Tensor:
-        return self._operator.forward(y)
+        return self._parts[0].forward(y)
 
     @property
     def T(self) -> LinearOperator:
-        return self._operator
+        return self._parts[0]
 
     def norm(self, like: Tensor | None = None) -> float:
-        return self._operator.norm(like)
+        return self._parts[0].norm(like)
+
+    def identity(self) -> object:
+        return self._identity()
 
 
-class _Scaled(LinearOperator):
+class _Scaled(_Compound):
     def __init__(self, operator: LinearOperator, factor: float) -> None:
-        super().__init__(operator.domain_shape, operator.range_shape)
+        super().__init__(operator.domain_shape, operator.range_shape, [operator])
         self._operator, self._factor = operator, factor
-        self.non_negative = operator.non_negative and factor >= 0
+        self.non_negative &= factor >= 0
 
     def forward(self, x: Tensor) -> Tensor:
         return self._factor * self._operator.forward(x)
@@ -189,26 +239,29 @@ class _Scaled(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         return self._factor * self._operator.transpose(y)
 
-    def _estimate_norm(self, like: Tensor) -> float:
+    def norm(self, like: Tensor | None = None) -> float:
         return abs(self._factor) * self._operator.norm(like)
 
-    def restrict(self, indices: Any) -> LinearOperator:
+    def restrict(self, indices: ArrayLike) -> LinearOperator:
         return self._factor * self._operator.restrict(indices)
 
-    def _low_frequency_gains(self) -> np.ndarray | None:
-        return self._operator._low_frequency_gains()
+    def identity(self) -> object:
+        return self._identity(self._factor)
 
-    def _backend(self, like: Tensor) -> str | None:
-        return self._operator._backend(like)
+    def spectrum(self) -> Spectrum | None:
+        inner = self._operator.spectrum()
+        return inner and Spectrum(inner.gains, inner.kin and (inner.kin, self._factor), inner.reach)
+
+    def backend_for(self, like: Tensor) -> str | None:
+        return self._operator.backend_for(like)
 
 
-class _Composed(LinearOperator):
+class _Composed(_Compound):
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         if outer.domain_shape != inner.range_shape:
             raise InputError(f"{outer!r} cannot follow {inner!r}: the shapes differ")
-        super().__init__(inner.domain_shape, outer.range_shape)
+        super().__init__(inner.domain_shape, outer.range_shape, [outer, inner])
         self._outer, self._inner = outer, inner
-        self.non_negative = outer.non_negative and inner.non_negative
 
     def forward(self, x: Tensor) -> Tensor:
         return self._outer.forward(self._inner.forward(x))
@@ -216,21 +269,25 @@ class _Composed(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         return self._inner.transpose(self._outer.transpose(y))
 
-    def restrict(self, indices: Any) -> LinearOperator:
+    def restrict(self, indices: ArrayLike) -> LinearOperator:
         # A diagonal factor lets the restriction through to the costly one behind it.
-        if narrowed := getattr(self._outer, "_narrowed", None):
-            return narrowed(indices) @ self._inner.restrict(indices)
+        if isinstance(form := self._outer.fused_form(), DiagonalForm):
+            return form.narrowed(indices) @ self._inner.restrict(indices)
         return self._outer.restrict(indices) @ self._inner
 
-    def _low_frequency_gains(self) -> np.ndarray | None:
-        return self._outer._low_frequency_gains()
+    def identity(self) -> object:
+        return self._identity()
 
-    def _backend(self, like: Tensor) -> str | None:
-        return self._outer._backend(like) or self._inner._backend(like)
+    def spectrum(self) -> Spectrum | None:
+        outer = self._outer.spectrum()
+        return outer and Spectrum(outer.gains)  # the inner map need not turn with the views
+
+    def backend_for(self, like: Tensor) -> str | None:
+        return self._outer.backend_for(like) or self._inner.backend_for(like)
 
 
 class _Selection(LinearOperator):
-    non_negative = True
+    non_negative = exact_transpose = True
 
     def __init__(self, shape: tuple[int, ...], indices: np.ndarray) -> None:
         super().__init__(shape, (len(indices), *shape[1:]))
@@ -242,27 +299,31 @@ class _Selection(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         return y.new_zeros(len(y), *self.domain_shape).index_add_(1, self._indices.to(y.device), y)
 
-    def restrict(self, indices: Any) -> LinearOperator:
-        return _Selection(self.domain_shape, self._indices.numpy()[indices])
+    def restrict(self, indices: ArrayLike) -> LinearOperator:
+        return _Selection(self.domain_shape, self._indices.numpy()[as_array(indices)])
+
+    def identity(self) -> object:
+        return self._indices
 
 
-class _Stacked(LinearOperator):
+class _Stacked(_Compound):
     def __init__(self, operators: Sequence[LinearOperator]) -> None:
         if len({operator.domain_shape for operator in operators}) != 1:
             raise InputError("stack needs at least one operator, and one domain for them all")
         self._sizes = [math.prod(operator.range_shape) for operator in operators]
-        super().__init__(operators[0].domain_shape, (sum(self._sizes),))
-        self._operators = list(operators)
-        self.non_negative = all(operator.non_negative for operator in operators)
+        super().__init__(operators[0].domain_shape, (sum(self._sizes),), operators)
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.cat([operator.forward(x).flatten(1) for operator in self._operators], 1)
+        return torch.cat([operator.forward(x).flatten(1) for operator in self._parts], 1)
 
     def transpose(self, y: Tensor) -> Tensor:
         total = y.new_zeros(len(y), *self.domain_shape)
-        for operator, part in zip(self._operators, y.split(self._sizes, 1), strict=True):
+        for operator, part in zip(self._parts, y.split(self._sizes, 1), strict=True):
             total += operator.transpose(part.reshape(-1, *operator.range_shape))
         return total
+
+    def identity(self) -> object:
+        return self._identity()
 
 
 def stack(operators: Sequence[LinearOperator]) -> LinearOperator:

@@ -1,6 +1,7 @@
 """Convolution."""
 
 import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,8 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_array, as_tensor, require_finite, spread
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import named, shape_of
 from torchspdhg.errors import InputError
 from torchspdhg.operators._base import LinearOperator
@@ -24,9 +26,11 @@ class Blur(LinearOperator):
     or "auto". A subset of the rows costs its share of the whole.
     """
 
+    exact_transpose = True
+
     def __init__(
         self,
-        kernel: Any,
+        kernel: ArrayLike,
         image_shape: tuple[int, ...],
         edges: str = "reflect",
         method: str = "auto",
@@ -36,7 +40,6 @@ class Blur(LinearOperator):
         if kernel.ndim != len(shape) or not kernel.numel():
             raise InputError(f"kernel must have {len(shape)} axes, not shape {tuple(kernel.shape)}")
         super().__init__(shape, shape)
-        self.non_negative = bool(kernel.min() >= 0)
         self._taps = kernel.flip(list(range(kernel.ndim)))
         large = kernel.numel() > _MOST_DIRECT_TAPS
         self._by_fft = named("method", method, {"auto": large, "fft": True, "direct": False})
@@ -51,17 +54,37 @@ class Blur(LinearOperator):
         self._stride = 1
         self._placed: dict[Any, Any] = {}
 
-    def restrict(self, indices: Any) -> LinearOperator:
-        rows, height = np.asarray(indices), len(self._taps)
-        part = copy.copy(self)
-        part.range_shape, part._norm, part._placed = (len(rows), *self.range_shape[1:]), None, {}
+    @cached_property
+    def non_negative(self) -> bool:  # type: ignore[override]
+        return bool(self._taps.min() >= 0)
+
+    def identity(self) -> object:
+        return self._taps, self._sources, self._stride
+
+    def restrict(self, indices: ArrayLike) -> LinearOperator:
+        rows, height = as_array(indices), len(self._taps)
+        stride = self._stride
         if self._stride == 1 and (np.diff(rows) == 1).all():
             read = np.arange(rows[0], rows[-1] + height)
         else:
             read = (rows[:, None] * self._stride + np.arange(height)).reshape(-1)
-            part._stride = height
-        part._sources = [self._sources[0][read], *self._sources[1:]]
+            stride = height
+        part = copy.copy(self)
+        vars(part).update(
+            range_shape=(len(rows), *self.range_shape[1:]),
+            _sources=[self._sources[0][read], *self._sources[1:]],
+            _stride=stride,
+            _norm=None,
+            _placed={},
+        )
         return part
+
+    def _keeping_sign(self, given: Tensor, found: Tensor) -> Tensor:
+        """The FFT's rounding must not turn zeros negative, which a Poisson term forbids."""
+        if not (self._by_fft and self._taps.min() >= 0):
+            return found
+        least = torch.where(given.flatten(1).amin(1) >= 0, 0, -torch.inf)
+        return found.clamp(min=spread(least, found))
 
     def _tables(self, like: Tensor) -> tuple[list[tuple[Tensor, Tensor | None]], Tensor]:
         """Per axis the padding's indices and zeros; and the taps or their spectrum."""
@@ -103,6 +126,12 @@ class Blur(LinearOperator):
         return found
 
     def forward(self, x: Tensor) -> Tensor:
+        return self._keeping_sign(x, self._convolved(x))
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self._keeping_sign(y, self._correlated(y))
+
+    def _convolved(self, x: Tensor) -> Tensor:
         padding, taps = self._tables(x)
         for axis, (index, zeros) in enumerate(padding, 1):
             x = (
@@ -120,7 +149,7 @@ class Blur(LinearOperator):
         rows = self._spectrum(x.unflatten(1, (-1, self._stride)))
         return self._signal((rows * taps.conj()).sum(2), self.range_shape)
 
-    def transpose(self, y: Tensor) -> Tensor:
+    def _correlated(self, y: Tensor) -> Tensor:
         padding, taps = self._tables(y)
         padded_shape = [len(source) for source in self._sources]
         if not self._by_fft:

@@ -5,18 +5,18 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.tensors import item_max, seeded_normal, spread
 from torchspdhg.base.checks import shape_of
 from torchspdhg.errors import InputError
 from torchspdhg.operators._base import LinearOperator
-from torchspdhg.operators.norms import seeded_normal
 
 
 class FunctionOperator(LinearOperator):
     """Wraps a linear `function` of one tensor of `domain_shape`.
 
-    Without `transpose`, autograd supplies it. Set `non_negative` if the function's matrix has no
-    negative entry, which lets the gap be certified under `x ≥ 0`. The function is tried once, on a
-    tensor of the type and device of `like`.
+    Without `transpose`, autograd supplies it; either is dot-tested before a gap is certified. Set
+    `non_negative` if the function's matrix has no negative entry, which gives it a proven norm and
+    allows diagonal steps. The function is tried once, on a tensor of the type and device of `like`.
     """
 
     def __init__(
@@ -45,7 +45,12 @@ class FunctionOperator(LinearOperator):
             return torch.autograd.grad(image, x, y)[0]
 
     def forward(self, x: Tensor) -> Tensor:
-        return torch.stack([self._function(item) for item in x])
+        out = torch.stack([self._function(item) for item in x])
+        if not self.non_negative:
+            return out
+        # An FFT's rounding must not turn zeros negative, which a Poisson term forbids.
+        noise = spread(item_max(out.abs(), 1), out) * (64 * torch.finfo(out.dtype).eps)
+        return out.masked_fill((out < 0) & (out >= -noise) & (x.amin() >= 0), 0)
 
     def transpose(self, y: Tensor) -> Tensor:
         out = torch.stack([self._transpose(item) for item in y])
@@ -55,8 +60,8 @@ class FunctionOperator(LinearOperator):
             )
         return out
 
-    def _estimate_norm(self, like: Tensor) -> float:
-        return super()._estimate_norm(like if like.numel() else self._like)
+    def norm(self, like: Tensor | None = None) -> float:
+        return super().norm(like if like is not None and like.numel() else self._like)
 
 
 def dot_test(

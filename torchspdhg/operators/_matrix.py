@@ -1,6 +1,7 @@
 """Dense and sparse matrices as operators."""
 
-from typing import Any
+from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 import scipy
@@ -8,14 +9,20 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import as_array, as_tensor, require_finite
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.errors import InputError
 from torchspdhg.operators._base import LinearOperator
+from torchspdhg.operators.forms import MatrixForm
+
+MatrixLike: TypeAlias = "ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatrix"
 
 
 class Matrix(LinearOperator):
     """A 2D array, tensor, or SciPy or torch sparse matrix, acting on vectors."""
 
-    def __init__(self, matrix: Any) -> None:
+    exact_transpose = True
+
+    def __init__(self, matrix: MatrixLike) -> None:
         if isinstance(matrix, Tensor) and matrix.layout != torch.strided:
             entries = matrix.detach().cpu().to_sparse_coo().coalesce()
             where = tuple(entries.indices().numpy())
@@ -25,6 +32,7 @@ class Matrix(LinearOperator):
             raise InputError(f"matrix must have two axes, not shape {tuple(np.shape(matrix))}")
         if self._sparse:
             self._entries = scipy.sparse.csr_array(matrix, copy=True)
+            self._entries.check_format()  # compiled loops follow its indices
             self._entries.sum_duplicates()
             self._entries.data = as_array(as_tensor("matrix", self._entries.data))
         else:
@@ -32,8 +40,11 @@ class Matrix(LinearOperator):
         values = self._entries.data if self._sparse else self._entries
         require_finite("matrix", torch.from_numpy(values))
         super().__init__(self._entries.shape[1:], self._entries.shape[:1])
-        self.non_negative = bool(values.min(initial=0) >= 0)
         self._placed: dict[tuple[torch.device, torch.dtype], Tensor] = {}
+
+    @cached_property
+    def non_negative(self) -> bool:  # type: ignore[override]
+        return bool((self._entries.data if self._sparse else self._entries).min(initial=0) >= 0)
 
     def _multiply(self, vectors: Tensor, transposed: bool) -> Tensor:
         if self._sparse and vectors.device.type == "cpu":
@@ -57,17 +68,19 @@ class Matrix(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         return self._multiply(y, True)
 
-    def restrict(self, indices: Any) -> "Matrix":
-        return Matrix(self._entries[np.asarray(indices)])
+    def restrict(self, indices: ArrayLike) -> "Matrix":
+        return Matrix(self._entries[as_array(indices)])
 
-    def _row_norms(self) -> np.ndarray:
-        if self._sparse:
-            return np.sqrt(self._entries.astype(np.float64).power(2).sum(1))
-        return np.sqrt(np.einsum("ij,ij->i", self._entries, self._entries, dtype=np.float64))
-
-    def _estimate_norm(self, like: Tensor) -> float:
+    def norm_bound(self) -> float | None:
         if min(self._entries.shape) == 1:
-            return float(np.linalg.norm(self._row_norms()))
+            return float(np.linalg.norm(MatrixForm(self._entries).row_norms()))
         if not self._sparse and min(self._entries.shape) <= 256:
             return float(np.linalg.norm(self._entries.astype(np.float64), 2)) * (1 + 1e-12)
-        return super()._estimate_norm(like)
+        return None
+
+    def identity(self) -> object:
+        entries = self._entries
+        return (entries.indptr, entries.indices, entries.data) if self._sparse else entries
+
+    def fused_form(self) -> MatrixForm:
+        return MatrixForm(self._entries)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchspdhg.base.checks import shape_of
 from torchspdhg.operators._base import LinearOperator
+from torchspdhg.operators.forms import DifferenceForm, GeneralizedForm
 
 
 class Gradient(LinearOperator):
@@ -14,6 +15,8 @@ class Gradient(LinearOperator):
 
     An image of `image_shape` maps to `(len(image_shape), *image_shape)`, one component per axis.
     """
+
+    exact_transpose = True
 
     def __init__(self, image_shape: tuple[int, ...]) -> None:
         shape = shape_of("image_shape", image_shape, (1, 2, 3))
@@ -34,13 +37,43 @@ class Gradient(LinearOperator):
             out.narrow(axis, 0, size - 1).sub_(inner)
         return out
 
-    def _estimate_norm(self, like: Tensor) -> float:
+    def norm_bound(self) -> float:
         exact = 2 * math.hypot(*(math.cos(math.pi / (2 * size)) for size in self.domain_shape))
         return exact * (1 + 1e-12) if max(self.domain_shape) > 1 else 0.0
+
+    def identity(self) -> object:
+        return self.domain_shape
+
+    def fused_form(self) -> DifferenceForm:
+        return DifferenceForm(len(self.domain_shape))
+
+
+class SliceGradient(LinearOperator):
+    """The gradient of each slice over the last `ndim` axes, as `(…, ndim, *slice_shape)`."""
+
+    exact_transpose = True
+
+    def __init__(self, shape: tuple[int, ...], ndim: int) -> None:
+        self._gradient = Gradient(shape[-ndim:])
+        super().__init__(shape, (*shape[:-ndim], *self._gradient.range_shape))
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self._gradient(x)
+
+    def transpose(self, y: Tensor) -> Tensor:
+        return self._gradient.T(y)
+
+    def norm_bound(self) -> float:
+        return self._gradient.norm()
+
+    def fused_form(self) -> DifferenceForm:
+        return self._gradient.fused_form()
 
 
 class DirectionalGradient(LinearOperator):
     """The gradient less its part along a field of vectors no longer than 1."""
+
+    exact_transpose = True
 
     def __init__(self, field: Tensor) -> None:
         self._gradient, self._field = Gradient(tuple(field.shape[1:])), field
@@ -57,12 +90,17 @@ class DirectionalGradient(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         return self._gradient.transpose(self._deflect(y))
 
-    def _estimate_norm(self, like: Tensor) -> float:
+    def norm_bound(self) -> float:
         return self._gradient.norm()
+
+    def identity(self) -> object:
+        return self._field
 
 
 class ImagePart(LinearOperator):
     """Takes the image out of a variable that stacks it on a vector field."""
+
+    exact_transpose = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__((1 + len(shape), *shape), shape)
@@ -73,9 +111,14 @@ class ImagePart(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         return torch.stack([y, *[0 * y] * len(self.range_shape)], 1)
 
+    def identity(self) -> object:
+        return self.domain_shape
+
 
 class GradientLessField(LinearOperator):
     """`∇x − w` of a variable that stacks the image `x` on the field `w`."""
+
+    exact_transpose = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._gradient = Gradient(shape)
@@ -87,12 +130,20 @@ class GradientLessField(LinearOperator):
     def transpose(self, y: Tensor) -> Tensor:
         return torch.cat([self._gradient.transpose(y).unsqueeze(1), -y], 1)
 
-    def _estimate_norm(self, like: Tensor) -> float:
+    def norm_bound(self) -> float:
         return math.hypot(self._gradient.norm(), 1)
+
+    def identity(self) -> object:
+        return self.domain_shape
+
+    def fused_form(self) -> GeneralizedForm:
+        return GeneralizedForm(1)
 
 
 class FieldStrain(LinearOperator):
     """The symmetrised gradient of that field, as all of its `ndim²` entries."""
+
+    exact_transpose = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         self._gradient, self._ndim = Gradient(shape), len(shape)
@@ -112,5 +163,11 @@ class FieldStrain(LinearOperator):
         )
         return torch.cat([0 * field.narrow(1, 0, 1), field], 1)
 
-    def _estimate_norm(self, like: Tensor) -> float:
+    def norm_bound(self) -> float:
         return self._gradient.norm()
+
+    def identity(self) -> object:
+        return self.domain_shape
+
+    def fused_form(self) -> GeneralizedForm:
+        return GeneralizedForm(2)

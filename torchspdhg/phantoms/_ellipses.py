@@ -3,16 +3,16 @@
 import itertools
 import math
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import positive, shape_of, whole
+from torchspdhg.base.floats import frozen_floats
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
-from torchspdhg.geometry._base import frozen_floats
 
 # Shepp and Logan's head (1974) with Toft's contrasts; the third axis follows Kak and Slaney.
 # value, half-axes (a, b, c), centre (x, y, z), turn in degrees
@@ -40,7 +40,7 @@ class Ellipses:
     and centre in units of half the grid's shortest side, and a turn about z in radians.
     """
 
-    def __init__(self, rows: Any, image_shape: tuple[int, ...]) -> None:
+    def __init__(self, rows: ArrayLike, image_shape: tuple[int, ...]) -> None:
         self.image_shape = shape_of("image_shape", image_shape, (2, 3))
         self._rows, self._ndim = frozen_floats("rows", rows), len(self.image_shape)
         width = 2 * self._ndim + 2

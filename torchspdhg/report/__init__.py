@@ -1,7 +1,7 @@
 """Figures. They are drawn without pyplot, so they need no display and change no global state."""
 
 from torchspdhg.report._pictures import contact_sheet, reconstruction_figure, scan_figure
-from torchspdhg.report._style import check_figure_path, new_figure, save_figure
+from torchspdhg.report._style import check_figure_path, new_figure, save_figure, show
 from torchspdhg.report._sweep import sweep_figure
 
 __all__ = [
@@ -11,5 +11,6 @@ __all__ = [
     "reconstruction_figure",
     "save_figure",
     "scan_figure",
+    "show",
     "sweep_figure",
 ]

@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from torchspdhg.arrays.thumbnail import grey_range, middle_slice
-from torchspdhg.ct import Scan, fbp
-from torchspdhg.ct._fbp import has_fbp
+from torchspdhg.ct import Scan, fbp, has_fbp
 from torchspdhg.report._style import literal, new_figure, show
 from torchspdhg.solver import Result
 
@@ -26,7 +25,7 @@ def _middle_fbp(
         return None
     shape = shape or geometry.image_shape
     thin = (2 - shape[-3] % 2, *shape[-2:]) if geometry.ndim == 3 else shape[-2:]
-    return middle_slice(fbp(scan._middle(), image_shape=thin, voxel_size=voxel_size))
+    return middle_slice(fbp(scan.middle(), image_shape=thin, voxel_size=voxel_size))
 
 
 def reconstruction_figure(scan: Scan, result: Result, title: str) -> Figure:
@@ -56,7 +55,7 @@ def reconstruction_figure(scan: Scan, result: Result, title: str) -> Figure:
     profile.plot(image[row], linewidth=1.2, label="SPDHG")
     profile.set(xlabel=f"column, in row {row}", ylabel=unit)
     names = {
-        "gap": "certified gap",
+        "gap": "certified gap" if result.certified else "gap, not certified",
         "restricted_gap": "restricted gap",
         "change": "change per epoch",
     }
@@ -86,7 +85,7 @@ def scan_figure(scan: Scan, title: str) -> Figure:
     figure, ((left, right),) = new_figure(1, 2, 5.2, 4.8)
     show(
         left,
-        middle_slice(scan._by_rows(scan._filled())),
+        middle_slice(scan.by_rows(scan.filled())),
         "sinogram and rotation axis",
         aspect="auto",
     )
@@ -120,7 +119,8 @@ def contact_sheet(rows: Sequence[dict[str, Any]], previews: Sequence[Path]) -> F
                 color="#D55E00",
             )
         else:
-            caption += f", gap {row['gap']:.1e}, {row['seconds']:.3g} s"
+            proof = f"gap {row['gap']:.1e}" if row["certified"] else "not certified"
+            caption += f", {proof}, {row['seconds']:.3g} s"
             if preview.is_file():
                 panel.imshow(imread(preview), cmap="gray", vmin=0, vmax=1)
         panel.set_title(f"{literal(row['name'][-36:])}\n{caption}", fontsize=9)

@@ -1,9 +1,29 @@
 """The problem, the samplings and step rules, and the one SPDHG loop."""
 
 from torchspdhg.solver import sampling, steps
-from torchspdhg.solver._monitor import Monitor
+from torchspdhg.solver._checkpoint import Checkpoint
+from torchspdhg.solver._fused import per_item, plain_tv
+from torchspdhg.solver._metrics import natural_balance
+from torchspdhg.solver._monitor import Assessment, Monitor, Readings
 from torchspdhg.solver._problem import Block, Problem
 from torchspdhg.solver._result import Result
-from torchspdhg.solver._spdhg import SPDHG
+from torchspdhg.solver._spdhg import SPDHG, Callback
+from torchspdhg.solver._view import RunView
 
-__all__ = ["SPDHG", "Block", "Monitor", "Problem", "Result", "sampling", "steps"]
+__all__ = [
+    "SPDHG",
+    "Assessment",
+    "Block",
+    "Callback",
+    "Checkpoint",
+    "Monitor",
+    "Problem",
+    "Readings",
+    "Result",
+    "RunView",
+    "natural_balance",
+    "per_item",
+    "plain_tv",
+    "sampling",
+    "steps",
+]

@@ -39,21 +39,17 @@ class AdaptiveSizes(StepSizes):
     ) -> None:
         super().__init__(problem, tau, sigmas, ramps)
         self._natural = natural_balance(problem)
-        self._smooth = all(
-            b.f.conjugate_convexity > 0 for b in problem.blocks[: problem._data_blocks]
-        )
+        self._smooth = all(b.f.conjugate_convexity > 0 for b in problem.data)
         self.remember({"balance": _FIRST_BALANCE * self._natural})
         self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
         self._ratio = min(4.0, schedule.steps_per_epoch**0.4)
         self._stride = _STRIDE if math.prod(problem.shape) >= _SAMPLE_FROM else 1
-        chances = problem._by_block(schedule.probabilities)
+        chances = problem.per_block(schedule.probabilities)
         scales = zip(problem.blocks, sigmas, chances, strict=True)
         metric = [
             (1 / (sigma * chance)).expand(block.A.range_shape) for block, sigma, chance in scales
         ]
-        metric[problem._data_blocks :] = [
-            self._ratio * part for part in metric[problem._data_blocks :]
-        ]
+        metric[len(problem.data) :] = [self._ratio * part for part in metric[len(problem.data) :]]
         self._metric = self._sample([(1 / tau).expand(problem.shape)], 0), self._sample(metric, 0)
 
     def _sample(self, variables: Sequence[Tensor], batch_ndim: int) -> Tensor:

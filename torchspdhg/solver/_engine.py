@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.functionals import Functional
+from torchspdhg.functionals.interface import restricted
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._state import State
@@ -42,13 +43,13 @@ class Engine:
 
     def _dual_step(self, state: State, index: int) -> Tensor:
         """Update one dual, and return the change of `z`."""
-        number = int(np.searchsorted(self.problem._starts, index, "right")) - 1
+        number = int(np.searchsorted(self.problem.starts, index, "right")) - 1
         block, y = self.problem.blocks[number], state.y[number]
-        if not block._by_rows:
+        if not block.by_rows:
             state.y[number], change = self.proposal(number, y, block.A(state.x))
             return block.A.T(change)
-        row = index - int(self.problem._starts[number])
-        f, A = block.f._restricted([row], 1), block.A.restrict([row])
+        row = index - int(self.problem.starts[number])
+        f, A = restricted(block.f, [row], 1), block.A.restrict([row])
         old, sigma = y.narrow(-1, row, 1), self.sizes.sigma(number).narrow(-1, row, 1)
         new = f.prox_conjugate(old + sigma * A(state.x), sigma)
         state.y[number] = y.slice_scatter(new, -1, row, row + 1)

@@ -1,4 +1,4 @@
-"""Least squares with total variation and a box, in four kernel calls a step and no temporaries.
+"""Any data terms with total variation and a box, in a few kernel calls a step and no temporaries.
 
 Each pass over the image finishes one step (its TV dual and `z`) and begins the next (its `x`).
 """
@@ -10,30 +10,37 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.functionals import Box, LeastSquares
-from torchspdhg.functionals.field_norm import FieldNorm
+from torchspdhg.functionals.forms import BoxForm, FieldForm, fit_form
 from torchspdhg.kernels import step_kernels
-from torchspdhg.operators import Gradient
+from torchspdhg.operators.forms import DifferenceForm
 from torchspdhg.solver._engine import Engine
 from torchspdhg.solver._problem import Block, Problem
 from torchspdhg.solver._state import State
 
 
-def plain_tv(blocks: Sequence[Block]) -> FieldNorm | None:
+def plain_tv(blocks: Sequence[Block]) -> FieldForm | None:
     """The function of `blocks` if they are one TV or Huber-TV term in 2D or 3D."""
-    if len(blocks) == 1 and type(blocks[0].A) is Gradient and len(blocks[0].A.domain_shape) > 1:
-        return blocks[0].f if type(blocks[0].f) is FieldNorm else None
+    if len(blocks) != 1:
+        return None
+    norm, differences = blocks[0].f.fused_form(), blocks[0].A.fused_form()
+    if isinstance(norm, FieldForm) and isinstance(differences, DifferenceForm):
+        # The weight may differ from one batch item to the next, but not within one.
+        inner = norm.weight.shape[-len(blocks[0].A.range_shape) :]
+        return norm if norm.ndim == differences.ndim > 1 and math.prod(inner) == 1 else None
     return None
 
 
 def per_item(problem: Problem, *values: Tensor | float) -> Tensor:
     """A table with one row for each batch item, of values that are constant over the item."""
-    ones = problem._like.new_ones(problem.batch_shape)
-    columns = [
-        value.reshape(value.shape[: ones.ndim]) if isinstance(value, Tensor) else value
-        for value in values
-    ]
-    return torch.stack([ones * column for column in columns], -1).reshape(-1, len(values))
+    ones = problem.like.new_ones(problem.batch_shape)
+
+    def column(value: Tensor | float) -> Tensor:
+        if isinstance(value, Tensor):
+            while value.ndim > ones.ndim:
+                value = value.squeeze(-1)
+        return ones * value
+
+    return torch.stack([column(value) for value in values], -1).reshape(-1, len(values))
 
 
 class FusedEngine(Engine):
@@ -41,76 +48,120 @@ class FusedEngine(Engine):
 
     def suits(self) -> bool:
         """Whether the kernels can run this problem."""
-        problem, g, schedule, sizes = self.problem, self.g, self.schedule, self.sizes
-        data = problem.blocks[: problem._data_blocks]
-        items = math.prod(problem.batch_shape)
+        problem, sizes, box = self.problem, self.sizes, self._box()
         return (
-            plain_tv(problem.blocks[len(data) :]) is not None
-            and (len(schedule.always), schedule.per_step, sizes.theta) == (1, 1, 1.0)
+            self._knows_regularizer()
+            and sizes.theta == 1
             and sizes.constant_within_epoch
-            and sizes.tau.numel() == items > 0
-            and all(type(block.f) is LeastSquares and not block._by_rows for block in data)
-            and isinstance(g, Box)
-            and g.cost is None
-            and g.lower.ndim == g.upper.ndim == 0
+            and sizes.tau.numel() == math.prod(problem.batch_shape) > 0
+            and not any(block.by_rows for block in problem.data)
+            and box is not None
+            and box.uniform
         )
+
+    def _box(self) -> BoxForm | None:
+        form = self.g.fused_form()
+        return form if isinstance(form, BoxForm) else None
+
+    def _knows_regularizer(self) -> bool:
+        problem = self.problem
+        if not problem.regularizers:
+            return len(problem.shape) in (2, 3) and bool(
+                problem.data[0].A.backend_for(problem.like)
+            )
+        norm = plain_tv(problem.regularizers)
+        even = self.sizes.sigma(len(problem.data)).numel() == math.prod(problem.batch_shape)
+        return norm is not None and norm.ndim == len(problem.shape) and even
 
     def prepare(self, backend: str) -> None:
         """Allocate all that the steps need."""
         problem = self.problem
         self._items = items = math.prod(problem.batch_shape)
-        self._kernels = step_kernels(backend, problem._like, items, problem.shape)
-        data = problem.blocks[: problem._data_blocks]
-        sizes = [items * math.prod(block.A.range_shape) for block in data]
-        shared = problem._like.new_empty(max(sizes))
-        self._fits = []
-        for block, size in zip(data, sizes, strict=True):
-            assert isinstance(block.f, LeastSquares)
-            shape = (*problem.batch_shape, *block.A.range_shape)
-            weights = (
-                block.f.weights.expand(shape).contiguous()
-                if block.f.weights.ndim
-                else block.f.weights
-            )
-            buffer = shared.narrow(0, 0, size).view(items, *block.A.range_shape)
-            self._fits.append((block.A, buffer, block.f.data.expand(shape).contiguous(), weights))
+        self._kernels = step_kernels(backend, problem.like, items, problem.image_shape)
+        sizes = [items * math.prod(block.A.range_shape) for block in problem.data]
+        shared = problem.like.new_empty(max(sizes))
+        self._buffers = [
+            shared.narrow(0, 0, size).view(items, *block.A.range_shape)
+            for block, size in zip(problem.data, sizes, strict=True)
+        ]
+        self._squares = [self._squares_of(number) for number in range(len(problem.data))]
         self._ready_for: object = None
 
+    def _squares_of(self, number: int) -> tuple[Tensor, Tensor] | None:
+        """The data and weights of a block that the least-squares kernel can step."""
+        block = self.problem.data[number]
+        fit = fit_form(block.f.fused_form(), "squares")
+        if fit is None or self.sizes.sigma(number).numel() != self._items:
+            return None
+        shape = (*self.problem.batch_shape, *block.A.range_shape)
+        weights = fit.weights.expand(shape).contiguous() if fit.weights.ndim else fit.weights
+        return fit.data.expand(shape).contiguous(), weights
+
     def _update_tables(self) -> None:
-        sizes, norm, g = self.sizes, self.problem.blocks[-1].f, self.g
-        assert isinstance(norm, FieldNorm) and isinstance(g, Box)
-        sigma = sizes.sigma(len(self._fits))
-        shrink = norm.weight / (norm.weight + sigma * norm.threshold) if norm.threshold else 1.0
-        self._table = per_item(
-            self.problem, sizes.tau, sigma, norm.weight, shrink, g.lower, g.upper, 1.0
-        )
-        self._isotropic, self._ready_for = norm.isotropic, sizes.memory
+        self._table, self._ready_for = self._image_table(), self.sizes.memory
         self._metrics = []
-        for number, ramp in enumerate(sizes.ramps[:-1]):
-            sigma, (_, buffer, _, weights) = sizes.sigma(number), self._fits[number]
-            basis = coupling = buffer.new_zeros(0, 0)
-            if ramp is not None:
+        for number, squares in enumerate(self._squares):
+            sigma, ramp = self.sizes.sigma(number), self.sizes.ramps[number]
+            basis = coupling = sigma.new_zeros(0, 0)
+            if squares is not None and ramp is not None:
                 basis, coupling = ramp.basis, ramp.coupling(sigma)
-                if weights.ndim:
-                    coupling = coupling.expand(*weights.shape[:-1], -1, -1).contiguous()
+                if squares[1].ndim:
+                    coupling = coupling.expand(*squares[1].shape[:-1], -1, -1).contiguous()
             self._metrics.append((sigma.contiguous(), basis, coupling))
+
+    def _image_table(self) -> Tensor:
+        problem, box = self.problem, self._box()
+        assert box is not None
+        tv: list[Tensor | float] = [0.0, 0.0, 1.0]
+        if (norm := plain_tv(problem.regularizers)) is not None:
+            sigma, self._isotropic = self.sizes.sigma(len(problem.data)), norm.isotropic
+            shrink = norm.weight / (norm.weight + sigma * norm.threshold) if norm.threshold else 1.0
+            tv = [sigma, norm.weight, shrink]
+        reach = 1 / self.chances[-1]
+        return per_item(problem, self.sizes.tau, *tv, box.lower, box.upper, 1.0, reach)
 
     def run(
         self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()
     ) -> None:
         if self._ready_for is not self.sizes.memory:
             self._update_tables()
-        kernels, shape = self._kernels, (self._items, *self.problem.shape)
-        # z_ahead is needed only between runs, so meanwhile it holds each step's change of z.
-        x, change, dual = state.x, state.z_ahead, state.y[-1]
-        kernels.primal(x, change, self._table)
-        for step, (index,) in enumerate(draws.tolist(), 1):
-            A, buffer, data, weights = self._fits[index]
-            A._forward_into(x.view(shape), buffer)
-            kernels.fit(buffer, state.y[index], data, weights, *self._metrics[index])
-            A._transpose_into(buffer, change.view(shape))
-            reach, more = 1 / self.chances[index], step < len(draws)
-            x, dual = kernels.tv(
-                x, dual, state.z, change, self._table, reach, self._isotropic, more
+        fits, always = len(self.problem.data), tuple(self.schedule.always)
+        self._begin(state)
+        for step, drawn in enumerate(draws.tolist(), 1):
+            data = [index for index in drawn if index < fits]
+            others = [index - fits for index in (*drawn, *always) if index >= fits]
+            for count, index in enumerate(data):
+                self._data_step(state, index, adding=count > 0)
+            # Blocks that are drawn together have the same chance.
+            self._finish(
+                state, others, 1 / self.chances[data[0]] if data else 0.0, step < len(draws)
             )
-        state.x, state.y[-1], state.steps = x, dual, state.steps + len(draws)
+        state.steps += len(draws)
+
+    def _begin(self, state: State) -> None:
+        self._kernels.primal(state.x, state.z_ahead, self._table)
+
+    def _images(self, variable: Tensor) -> Tensor:
+        return variable.view(self._items, *self.problem.image_shape)
+
+    def _data_step(self, state: State, index: int, adding: bool) -> None:
+        # z_ahead is needed only between runs, so meanwhile it holds each step's change of z.
+        A, buffer, y = self.problem.image_operators[index], self._buffers[index], state.y[index]
+        A.forward_into(self._images(state.x), buffer)
+        if (squares := self._squares[index]) is not None:
+            self._kernels.fit(buffer, y, *squares, *self._metrics[index])
+        else:
+            state.y[index], change = self.proposal(index, y, buffer.view_as(y))
+            buffer = change.contiguous().view_as(buffer)
+        if adding:
+            self._images(state.z_ahead).add_(A.transpose(buffer))
+        else:
+            A.transpose_into(buffer, self._images(state.z_ahead))
+
+    def _finish(self, state: State, regularizers: list[int], reach: float, more: bool) -> None:
+        if not regularizers:
+            self._kernels.drift(state.x, state.z, state.z_ahead, self._table, reach, more)
+            return
+        state.x, state.y[-1] = self._kernels.tv(
+            state.x, state.y[-1], state.z, state.z_ahead, self._table, reach, self._isotropic, more
+        )

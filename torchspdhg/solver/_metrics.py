@@ -1,11 +1,14 @@
 """The shapes of the automatic steps: scalar, ramp-filtered or diagonal, at a balance of 1."""
 
+from collections.abc import Hashable, Sequence
+
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchspdhg.errors import InputError
-from torchspdhg.solver._problem import Problem, without_zeros
+from torchspdhg.operators import iterated_norm
+from torchspdhg.solver._problem import Block, Problem, without_zeros
 from torchspdhg.solver._ramp import Ramp, ramps_of
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._strong_convexity import GAMMA
@@ -13,6 +16,7 @@ from torchspdhg.solver._strong_convexity import GAMMA
 Sizes = tuple[Tensor, list[Tensor], list[Ramp | None]]
 
 DATA_SHARE = 0.75  # of the step condition, when the regulariser is in every step
+_SLACK = 0.25  # of a projector's squared norm, which one pass of the power method usually meets
 _WIDEST_TAU = 4  # relative to the smallest; the regulariser's step must suit the largest
 
 
@@ -21,29 +25,56 @@ def _allowances(schedule: Schedule) -> np.ndarray:
     return GAMMA**2 * schedule.probabilities * schedule.shares(DATA_SHARE)
 
 
+def filtered_norms(
+    blocks: Sequence[Block], ramps: Sequence[Ramp | None], like: Tensor
+) -> list[np.ndarray]:
+    """Each block's norm behind its filter. Turned copies share the bound of the widest of them."""
+    spectra = [block.A.spectrum() if block.given_norm is None else None for block in blocks]
+
+    def kin(number: int) -> Hashable:
+        spectrum, ramp = spectra[number], ramps[number]
+        if spectrum is None or spectrum.kin is None:
+            return number
+        return spectrum.kin, ramp and len(ramp.gains)
+
+    def measured(number: int) -> np.ndarray:
+        block, ramp = blocks[number], ramps[number]
+        if ramp is not None:
+            return np.array([ramp.norm()])
+        if spectra[number] is None or block.by_rows:
+            return block.norms(like)
+        return np.array([iterated_norm(block.A, like, _SLACK)])
+
+    found: dict[Hashable, np.ndarray] = {}
+    reaches = [spectrum.reach if spectrum else 0.0 for spectrum in spectra]
+    # With no filter a projector's bound is proven and cheap, so each block gets its own.
+    keys = [kin(number) if ramp else number for number, ramp in enumerate(ramps)]
+    for number in np.argsort(reaches, kind="stable")[::-1].tolist():
+        if keys[number] not in found:
+            found[keys[number]] = measured(number)
+    return [found[key] for key in keys]
+
+
 def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
     """The largest steps at which a typical data block has `σ = 1`."""
-    like = problem._like
+    like = problem.like
     unfiltered: list[Ramp | None] = [None] * len(problem.blocks)
     ramps = ramps_of(problem.blocks, like) if filtered else unfiltered
-    pairs = zip(problem.blocks, ramps, strict=True)
-    norms = np.concatenate(
-        [block._norms(like) if ramp is None else [ramp.norm()] for block, ramp in pairs]
-    )
+    norms = np.concatenate(filtered_norms(problem.blocks, ramps, like))
     loads = without_zeros(norms) ** 2 / _allowances(schedule)
-    tau = 1 / loads[: problem._data_count].mean()
-    return like.new_full((), tau), problem._by_block(1 / (tau * loads)), ramps
+    tau = 1 / loads[: problem.data_count].mean()
+    return like.new_full((), tau), problem.per_block(1 / (tau * loads)), ramps
 
 
 def diagonal_sizes(problem: Problem, schedule: Schedule) -> Sizes:
     """Steps inverse to the row and column sums of the data blocks."""
     like, data, allowances = (
-        problem._like,
-        problem.blocks[: problem._data_blocks],
+        problem.like,
+        problem.data,
         _allowances(schedule),
     )
     for number, block in enumerate(data):
-        if not block.A.non_negative or block._by_rows:
+        if not block.A.non_negative or block.by_rows:
             raise InputError(
                 f"diagonal steps need whole blocks with no negative entry, unlike block {number}"
             )
@@ -58,14 +89,14 @@ def diagonal_sizes(problem: Problem, schedule: Schedule) -> Sizes:
         load = torch.maximum(load, block.A.T(torch.ones_like(rows)) * typical / allowance)
     tau = 1 / torch.maximum(load, load.max() / _WIDEST_TAU)
     for block, allowance in zip(problem.blocks[len(data) :], allowances[len(data) :], strict=False):
-        sigmas.append(allowance / (tau.max() * without_zeros(block._norms(like))[0] ** 2))
+        sigmas.append(allowance / (tau.max() * without_zeros(block.norms(like))[0] ** 2))
     return tau, sigmas, [None] * len(sigmas)
 
 
 def natural_balance(problem: Problem) -> Tensor:
     """The data terms' typical curvature, for each batch item."""
     batch_ndim = len(problem.batch_shape)
-    data = problem.blocks[: problem._data_blocks]
-    steps = [block.f.dual_step(problem._zeros(block.A.range_shape), batch_ndim) for block in data]
-    mean = torch.stack(steps).mean(0).detach().to(problem._like.dtype)
+    data = problem.data
+    steps = [block.f.dual_step(problem.zeros(block.A.range_shape), batch_ndim) for block in data]
+    mean = torch.stack(steps).mean(0).detach().to(problem.like.dtype)
     return torch.where(mean > 0, mean, 1)

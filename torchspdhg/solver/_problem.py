@@ -2,19 +2,20 @@
 
 import copy
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.tensors import upload
 from torchspdhg.base.checks import non_negative
 from torchspdhg.errors import InputError
-from torchspdhg.functionals import Functional, Regularizer, Zero
-from torchspdhg.functionals._constraints import OnImage
-from torchspdhg.operators import LinearOperator, Matrix, partitions
+from torchspdhg.functionals import Functional, OnImage, Regularizer, Zero
+from torchspdhg.functionals.interface import placed, restricted
+from torchspdhg.operators import LinearOperator, partitions
 from torchspdhg.operators.differences import ImagePart
+from torchspdhg.operators.forms import MatrixForm
 
 
 class Block:
@@ -24,9 +25,9 @@ class Block:
         if not isinstance(f, Functional) or not isinstance(A, LinearOperator):
             raise InputError("a Block takes a Functional and then a LinearOperator")
         self.f, self.A = f, A
-        self._norm = None if norm is None else non_negative("norm", norm)
-        self._by_rows = False
-        self._batch_shape = _batch_shape(f, A.range_shape)
+        self.given_norm = None if norm is None else non_negative("norm", norm)
+        self.by_rows = False
+        _batch_shape(f, A.range_shape)
 
     def split(
         self, subsets: partitions.Subsets, partition: str = "interleaved", seed: int = 0
@@ -37,7 +38,7 @@ class Block:
         if len(parts) == 1:
             return [self]
         return [
-            Block(self.f._restricted(part, len(shape)), self.A.restrict(part)) for part in parts
+            Block(restricted(self.f, part, len(shape)), self.A.restrict(part)) for part in parts
         ]
 
     def rows(self) -> "Block":
@@ -45,33 +46,32 @@ class Block:
 
         This serves millions of rows, at compiled speed on the CPU.
         """
-        if not isinstance(self.A, Matrix) or not self.f.separable:
+        if len(self.A.range_shape) != 1 or not self.f.separable:
             raise InputError("rows() needs a Matrix and a separable function")
-        twin = copy.copy(self)
-        twin._by_rows = True
-        return twin
+        return _changed(self, by_rows=True)
 
-    @property
-    def _count(self) -> int:
-        return self.A.range_shape[0] if self._by_rows else 1
-
-    def _norms(self, like: Tensor) -> np.ndarray:
-        if self._by_rows and isinstance(self.A, Matrix):
-            return self.A._row_norms()
-        return np.array([self.A.norm(like) if self._norm is None else self._norm])
-
-    def _with(self, **changes: Any) -> "Block":
-        twin = copy.copy(self)
-        vars(twin).update(changes)
-        return twin
+    def norms(self, like: Tensor) -> np.ndarray:
+        """A bound on the norm of the block, or of each of its rows if they are drawn one by one."""
+        if not self.by_rows:
+            return np.array([self.A.norm(like) if self.given_norm is None else self.given_norm])
+        if isinstance(form := self.A.fused_form(), MatrixForm):
+            return form.row_norms()
+        rows = range(self.A.range_shape[0])
+        return np.array([self.A.restrict([row]).norm(like) for row in rows])
 
     def __repr__(self) -> str:
         return f"Block({self.f!r}, {self.A!r})"
 
 
+def _changed(block: Block, **changes: object) -> Block:
+    twin = copy.copy(block)
+    vars(twin).update(changes)
+    return twin
+
+
 def _batch_shape(f: Functional, shape: tuple[int, ...]) -> tuple[int, ...]:
     """The leading axes that the function's arrays add to `shape`."""
-    given = [tuple(tensor.shape) for tensor in f._tensors()]
+    given = [tuple(tensor.shape) for tensor in f.arrays()]
     data = tuple(getattr(f, "data", torch.empty(())).shape)
     try:
         full = np.broadcast_shapes(shape, *given)
@@ -86,6 +86,13 @@ def _batch_shape(f: Functional, shape: tuple[int, ...]) -> tuple[int, ...]:
     return full[: -len(shape)]
 
 
+def _batch_of_g(g: Functional, shape: tuple[int, ...]) -> tuple[int, ...]:
+    if (parts := g.unfolded(shape)) is not None:
+        own = _batch_shape(parts.f, parts.K.range_shape)
+        return np.broadcast_shapes(own, _batch_of_g(parts.rest, shape))
+    return _batch_shape(g, shape) if g.separable else ()
+
+
 def _listed(items: Any) -> list[Any]:
     return [] if items is None else list(items) if isinstance(items, Sequence) else [items]
 
@@ -94,7 +101,11 @@ class Problem:
     """`Σ fᵢ(Aᵢx) + regularizer(x) + g(x)`, for every batch item of the data at once.
 
     `data` is a block or a list of them; an epoch is one expected pass over these. `regularizer` is
-    a `Regularizer`, a block, or a list of either. The data decide the type and the device.
+    a `Regularizer`, a block, or a list of either. The data decide the type and the device, which
+    the empty tensor `like` has.
+
+    `blocks` lists `data` and then `regularizers`. A sampling draws from `count` of them, of which
+    the first `data_count` hold data; a block that is drawn by rows counts once for each row.
     """
 
     def __init__(
@@ -110,28 +121,33 @@ class Problem:
             raise InputError(f"g must be a Functional, not {type(g).__name__}")
         self.image_shape = self.shape = fits[0].A.domain_shape
         blocks = fits + [block for item in _listed(regularizer) for block in self._blocks_of(item)]
-        g_batch = _batch_shape(g, self.image_shape) if g.separable else ()
+        g_batch = _batch_of_g(g, self.image_shape)
         try:
             self.batch_shape = np.broadcast_shapes(
-                g_batch, *(block._batch_shape for block in blocks)
+                g_batch, *(_batch_shape(block.f, block.A.range_shape) for block in blocks)
             )
         except ValueError:
             raise InputError("the blocks and g disagree on the batch axes") from None
+        #: The data blocks' operators on the image alone, even where TGV stacks a field on it.
+        self.image_operators = [block.A for block in fits]
         stacked = (1 + len(self.shape), *self.shape)
         if any(block.A.domain_shape == stacked for block in blocks[len(fits) :]):
             part, self.shape, g = ImagePart(self.shape), stacked, OnImage(g, len(self.shape))
             blocks = [
-                b._with(A=b.A @ part) if b.A.domain_shape == self.image_shape else b for b in blocks
+                _changed(b, A=b.A @ part) if b.A.domain_shape == self.image_shape else b
+                for b in blocks
             ]
         if any(block.A.domain_shape != self.shape for block in blocks):
             raise InputError("every block's operator must have the same domain_shape")
-        arrays = [t for t in (*fits[0].f._tensors(), *g._tensors()) if t.ndim]
-        self._like = arrays[0].new_empty(0) if arrays else torch.empty(0)
-        self.blocks: list[Block] = [block._with(f=block.f._like(self._like)) for block in blocks]
-        self.g = g._like(self._like)
-        self._data_blocks = len(fits)
-        # A block drawn by rows stands for many in a sampling; these are each block's first.
-        self._starts = np.cumsum([0, *(block._count for block in blocks)])
+        arrays = [t for t in (*fits[0].f.arrays(), *g.arrays()) if t.ndim]
+        self.like = arrays[0].new_empty(0) if arrays else torch.empty(0)
+        self.blocks = [_changed(block, f=placed(block.f, self.like)) for block in blocks]
+        self.data, self.regularizers = self.blocks[: len(fits)], self.blocks[len(fits) :]
+        self.g = placed(g, self.like)
+        #: Each block's first number in a sampling.
+        self.starts = np.cumsum([0, *(b.A.range_shape[0] if b.by_rows else 1 for b in blocks)])
+        self.count, self.data_count = int(self.starts[-1]), int(self.starts[len(fits)])
+        self._norms: np.ndarray | None = None
 
     def _blocks_of(self, regularizer: Any) -> list[Block]:
         if isinstance(regularizer, Block):
@@ -152,42 +168,31 @@ class Problem:
         """The image in the solver's variable, which is all of it unless TGV adds a field."""
         return x if self.shape == self.image_shape else x.select(-len(self.shape), 0)
 
-    @property
-    def _count(self) -> int:
-        return int(self._starts[-1])
+    def norms(self) -> np.ndarray:
+        """A bound on the norm of each block that a sampling draws."""
+        if self._norms is None:
+            self._norms = np.concatenate([block.norms(self.like) for block in self.blocks])
+        return self._norms.copy()
 
-    @property
-    def _data_count(self) -> int:
-        return int(self._starts[self._data_blocks])
-
-    @cached_property
-    def _true_norms(self) -> np.ndarray:
-        return np.concatenate([block._norms(self._like) for block in self.blocks])
-
-    @property
-    def _norms(self) -> np.ndarray:
-        return without_zeros(self._true_norms)
-
-    def _conjugate_convexities(self) -> np.ndarray:
-        return np.repeat(
-            [block.f.conjugate_convexity for block in self.blocks], np.diff(self._starts)
+    def per_block(self, values: np.ndarray) -> list[Tensor]:
+        """`count` numbers as a tensor for each of `blocks`: a scalar, or a vector over its rows."""
+        parts = upload(values, self.like.device, self.like.dtype).split(
+            np.diff(self.starts).tolist()
         )
-
-    def _by_block(self, values: np.ndarray) -> list[Tensor]:
-        """One number per drawn block, as a scalar or a vector over rows for each `Block`."""
-        placed = torch.from_numpy(np.array(values)).to(self._like.dtype).to(self._like.device)
-        parts = placed.split(np.diff(self._starts).tolist())
         return [
-            p if block._by_rows else p.squeeze(0)
+            p if block.by_rows else p.squeeze(0)
             for p, block in zip(parts, self.blocks, strict=True)
         ]
 
-    def _zeros(self, shape: tuple[int, ...]) -> Tensor:
-        return self._like.new_zeros((*self.batch_shape, *shape))
+    def zeros(self, shape: tuple[int, ...]) -> Tensor:
+        """Zeros of `shape` for each batch item."""
+        return self.like.new_zeros((*self.batch_shape, *shape))
 
     def __repr__(self) -> str:
-        extra = self._count - self._data_count
-        return f"Problem({self._data_count} data and {extra} other blocks, g={self.g!r}, x{self.shape})"
+        extra = self.count - self.data_count
+        return (
+            f"Problem({self.data_count} data and {extra} other blocks, g={self.g!r}, x{self.shape})"
+        )
 
 
 def without_zeros(norms: np.ndarray) -> np.ndarray:

@@ -13,14 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.functionals import LeastSquares
-from torchspdhg.kernels._projector import upload
-from torchspdhg.operators.norms import largest_eigenvalue, seeded_normal
+from torchspdhg.arrays.tensors import upload
+from torchspdhg.functionals.forms import fit_form
+from torchspdhg.operators.norms import probable_bound
 from torchspdhg.solver._problem import Block
 
 _MOST_MODES = 64  # what a GPU program holds in its registers
-_LANCZOS_STEPS = 5
-_MARGIN = 1.15  # on the squared norm, beyond Lanczos' own residual
+_SLACK = 0.15  # of the squared norm; a tighter bound would cost more steps than it saves
 
 
 class Ramp:
@@ -30,8 +29,9 @@ class Ramp:
         self, block: Block, gains: np.ndarray, modes: Callable[[int, int], Tensor]
     ) -> None:
         """`modes(count, bins)` gives the first cosine modes, one in each row."""
-        assert isinstance(block.f, LeastSquares)
-        self.fit, self.A, bins = block.f, block.A, block.A.range_shape[-1]
+        fit = fit_form(block.f.fused_form(), "squares")
+        assert fit is not None
+        self.fit, self.A, bins = fit, block.A, block.A.range_shape[-1]
         # Weights need a rank × rank matrix per detector line: keep that within one sinogram.
         rank = min(max(8, math.isqrt(bins)), _MOST_MODES) if self.fit.weights.ndim else _MOST_MODES
         if len(gains) > rank:
@@ -45,20 +45,13 @@ class Ramp:
         return y + ((y @ self.basis.T) * (self.gains**exponent - 1)) @ self.basis
 
     def norm(self) -> float:
-        """An upper estimate of `‖M^½A‖`."""
+        """A bound on `‖M^½A‖`, with the chance of failure of `probable_bound`."""
         shape = (1, *self.A.range_shape)
 
         def apply(y: Tensor) -> Tensor:
             return self.power(self.A.forward(self.A.transpose(self.power(y, 0.5))), 0.5)
 
-        # The top of the spectrum is either a few smooth modes or a plateau of rough ones.
-        smooth = seeded_normal((*shape[:-1], len(self.gains)), self.basis, 1) @ self.basis
-        start = (
-            seeded_normal(shape, self.basis) + math.sqrt(shape[-1] / len(self.gains)) * smooth + 1
-        )
-        small = math.prod(self.A.domain_shape) <= 64**2
-        value = largest_eigenvalue(apply, start, 0.01, 12 if small else _LANCZOS_STEPS)
-        return math.sqrt(_MARGIN * value)
+        return math.sqrt(probable_bound(apply, shape, self.basis, _SLACK))
 
     def coupling(self, sigma: Tensor) -> Tensor:
         """Woodbury's inner inverse, for each batch item and, with weights, each detector line."""
@@ -94,8 +87,10 @@ def ramps_of(blocks: Sequence[Block], like: Tensor) -> list[Ramp | None]:
         return upload(modes / np.linalg.norm(modes, axis=1, keepdims=True), like.device, like.dtype)
 
     def ramp_of(block: Block) -> Ramp | None:
-        usable = type(block.f) is LeastSquares and block._norm is None
-        gains = block.A._low_frequency_gains() if usable else None
-        return None if gains is None or not len(gains) else Ramp(block, gains, cosine_modes)
+        usable = fit_form(block.f.fused_form(), "squares") and block.given_norm is None
+        spectrum = block.A.spectrum() if usable and not block.by_rows else None
+        return (
+            Ramp(block, spectrum.gains, cosine_modes) if spectrum and len(spectrum.gains) else None
+        )
 
     return [ramp_of(block) for block in blocks]

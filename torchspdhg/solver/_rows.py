@@ -6,11 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.functionals import L1, L2, Box, Equality, Hinge, Huber, LeastSquares
-from torchspdhg.functionals._fits import Fit
-from torchspdhg.operators import Matrix
+from torchspdhg.errors import InputError
+from torchspdhg.functionals.forms import BoxForm, FitForm, fit_form
+from torchspdhg.kernels import require_layout
+from torchspdhg.operators.forms import MatrixForm
 from torchspdhg.solver._engine import Engine
 from torchspdhg.solver._state import State
+
+_AFFINE = ("squares", "equality", "hinge", "huber", "l1")
 
 
 def _doubles(size: int, *columns: Tensor | float) -> np.ndarray:
@@ -25,14 +28,15 @@ class RowEngine(Engine):
 
     def suits(self) -> bool:
         """Whether the kernel can run this problem."""
-        problem, g = self.problem, self.g
-        penalty = type(g) in (L1, L2) and isinstance(g, Fit) and not g.data.any()
+        problem, g, block = self.problem, self.g.fused_form(), self.problem.blocks[0]
+        penalty = fit_form(g, "l1", "squares")
         return (
             len(problem.blocks) == 1
-            and problem.blocks[0]._by_rows
-            and type(problem.blocks[0].f) in (LeastSquares, Equality, Hinge, Huber, L1)
-            and (penalty or isinstance(g, Box))
-            and problem._like.device.type == "cpu"
+            and block.by_rows
+            and isinstance(block.A.fused_form(), MatrixForm)
+            and fit_form(block.f.fused_form(), *_AFFINE) is not None
+            and (isinstance(g, BoxForm) or (penalty is not None and not penalty.data.any()))
+            and problem.like.device.type == "cpu"
             and not problem.batch_shape
             and self.schedule.serial
             and self.sizes.constant_within_epoch
@@ -42,35 +46,37 @@ class RowEngine(Engine):
         """Load the kernels."""
         from torchspdhg.kernels.cpu import rows
 
-        A = self.problem.blocks[0].A
-        assert isinstance(A, Matrix)
-        entries = A._entries
-        self._kernel = rows.sparse_steps if A._sparse else rows.dense_steps
+        form = self.problem.blocks[0].A.fused_form()
+        assert isinstance(form, MatrixForm)
+        entries = form.entries
+        self._kernel = rows.sparse_steps if form.sparse else rows.dense_steps
         self._matrix = (
             (entries.indptr, entries.indices, entries.data)
-            if A._sparse
-            else (entries.astype(self.problem._like.numpy().dtype, copy=False),)
+            if form.sparse
+            else (entries.astype(self.problem.like.numpy().dtype, copy=False),)
         )
+        self._matrix_shape = entries.shape
         self._ready_for: object = None
 
     def _update_tables(self) -> None:
-        f, g, (size,) = self.problem.blocks[0].f, self.g, self.problem.shape
-        assert isinstance(f, Fit)
+        f, g, (size,) = self.problem.blocks[0].f, self.g.fused_form(), self.problem.shape
+        fit = f.fused_form()
+        assert isinstance(fit, FitForm)
         sigma, tau = self.sizes.sigma(0), self.sizes.tau
-        shrink = f.weights / (f.weights + sigma) if isinstance(f, LeastSquares | Huber) else 1.0
+        shrink = fit.weights / (fit.weights + sigma) if fit.kind in ("squares", "huber") else 1.0
         far = torch.full_like(sigma, torch.finfo(sigma.dtype).max)
         ends = f.nearest_dual(-far), f.nearest_dual(far)
         self._rows = _doubles(
-            len(sigma), sigma, f.data, shrink, *ends, self.sizes.theta / self.chances
+            len(sigma), sigma, fit.data, shrink, *ends, self.sizes.theta / self.chances
         )
-        if isinstance(g, Box):
+        if isinstance(g, BoxForm):
             self._columns = _doubles(
                 size, tau, 0.0 if g.cost is None else g.cost, 0.0, 1.0, g.lower, g.upper
             )
         else:
-            assert isinstance(g, Fit)
+            assert isinstance(g, FitForm)
             threshold, decay = (
-                (tau * g.weights, 1.0) if isinstance(g, L1) else (0.0, 1 / (1 + tau * g.weights))
+                (tau * g.weights, 1.0) if g.kind == "l1" else (0.0, 1 / (1 + tau * g.weights))
             )
             self._columns = _doubles(size, tau, 0.0, threshold, decay, -np.inf, np.inf)
         self._columns, self._ready_for = np.ascontiguousarray(self._columns.T), self.sizes.memory
@@ -80,6 +86,12 @@ class RowEngine(Engine):
     ) -> None:
         if self._ready_for is not self.sizes.memory:
             self._update_tables()
-        variables = (tensor.numpy() for tensor in (state.x, state.y[0], state.z, state.z_ahead))
+        height, width = self._matrix_shape
+        tensors = state.x, state.y[0], state.z, state.z_ahead
+        for tensor, size in zip(tensors, (width, height, width, width), strict=True):
+            require_layout("the solver's state", tensor, (size,), self.problem.like)
+        if len(self._rows) != height or self._columns.shape[1] != width:
+            raise InputError("the steps do not fit the matrix")
+        variables = (tensor.numpy() for tensor in tensors)
         self._kernel(draws.reshape(-1), *variables, self._rows, self._columns, *self._matrix)
         state.steps += len(draws)

@@ -5,6 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from torchspdhg.base.floats import frozen_floats
+from torchspdhg.errors import InputError
+
 Order = Callable[[int, np.random.Generator], np.ndarray]
 
 
@@ -12,7 +15,9 @@ Order = Callable[[int, np.random.Generator], np.ndarray]
 class Schedule:
     """Each step draws `per_step` of the first `len(pool)` blocks and takes all later ones.
 
-    `pool` holds those blocks' chances of being in a step. An `order` replaces the random draws.
+    `pool` holds those blocks' chances of being in a step; `count` and `data_count` are the
+    problem's. `order(len(pool), generator)` gives an epoch's blocks in place of the random draws,
+    which leaves the theory.
     """
 
     pool: np.ndarray
@@ -20,6 +25,16 @@ class Schedule:
     data_count: int
     per_step: int = 1
     order: Order | None = None
+
+    def __post_init__(self) -> None:
+        pool = frozen_floats("pool", self.pool)
+        if pool.ndim != 1 or not self.data_count <= len(pool) <= self.count or pool.min() <= 0:
+            raise InputError(
+                "pool must give a positive chance to every data block, and perhaps more"
+            )
+        if abs(pool.sum() - self.per_step) > 1e-6 or (self.per_step > 1 and np.ptp(pool)):
+            raise InputError("pool must sum to per_step, and be even if that is above 1")
+        object.__setattr__(self, "pool", pool)
 
     @property
     def always(self) -> range:
@@ -56,7 +71,14 @@ class Schedule:
         """The `(steps, per_step)` draws of an epoch. They depend on no earlier epoch."""
         generator, size = np.random.default_rng([seed, epoch]), len(self.pool)
         if self.order is not None:
-            return self.order(size, generator).reshape(-1, 1)
+            drawn = np.asarray(self.order(size, generator)).reshape(-1, 1)
+            if (
+                drawn.dtype.kind not in "iu"
+                or drawn.min(initial=size) not in range(size)
+                or drawn.max() >= size
+            ):
+                raise InputError(f"order must give block numbers from 0 to {size - 1}")
+            return drawn.astype(np.int64)
         length = self.steps_per_epoch
         steps = round((epoch + 1) * length) - round(epoch * length)
         if self.per_step > 1:

@@ -11,151 +11,117 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_tensor, require_finite
+from torchspdhg.arrays.tensors import as_array, as_tensor, require_finite
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import warn, whole
-from torchspdhg.base.files import as_path
+from torchspdhg.base.files import FilePath, as_path
+from torchspdhg.base.plain import plain
 from torchspdhg.errors import InputError
 from torchspdhg.kernels import choose_backend
-from torchspdhg.solver import _checkpoint
-from torchspdhg.solver import sampling as samplings
-from torchspdhg.solver import steps as step_rules
+from torchspdhg.solver._checkpoint import Checkpoint
 from torchspdhg.solver._engine import Engine
 from torchspdhg.solver._fused import FusedEngine
-from torchspdhg.solver._monitor import Monitor, Readings
+from torchspdhg.solver._identity import Identity, identity_of, matches_version_1
+from torchspdhg.solver._monitor import Assessment, Monitor, Readings
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._result import Result
 from torchspdhg.solver._rows import RowEngine
 from torchspdhg.solver._state import State
+from torchspdhg.solver._view import RunView
+from torchspdhg.solver.sampling import SamplingLike
+from torchspdhg.solver.sampling import resolve as resolve_sampling
+from torchspdhg.solver.steps import Fixed, StepRule
+from torchspdhg.solver.steps import resolve as resolve_rule
 
 _REFRESH_EVERY = 50  # epochs between recomputations of z, which rounding lets drift from Aᵀy
 _GUARD_EVERY = 10  # the most epochs between looks for NaN
 
+Callback = Callable[["SPDHG"], object]
+Findings = list[tuple[Monitor, Readings]]
 
-class SPDHG:
+
+def _first_image(problem: Problem, start: ArrayLike | None) -> Tensor:
+    x = problem.zeros(problem.shape)
+    if start is not None:
+        given, image = require_finite("start", as_tensor("start", start)), problem.image(x)
+        if given.shape not in (image.shape, problem.image_shape):
+            raise InputError(f"start has shape {tuple(given.shape)}, not {tuple(image.shape)}")
+        image.copy_(given)
+    return x
+
+
+class SPDHG(RunView):
     """The stochastic primal-dual hybrid gradient method. With one block it is PDHG.
 
     `sampling` and `steps` are objects of `torchspdhg.sampling` and `torchspdhg.steps`, or their
     names. `start` is the first image, by default zero. `compiled=False` keeps to the plain torch
     step, which also runs whenever autograd has to follow.
+
+    `seconds` is the history's clock, and `settings` go into the result and into checkpoints.
     """
 
     def __init__(
         self,
         problem: Problem,
-        sampling: Any = "joint",
-        steps: Any = "auto",
+        sampling: SamplingLike = "joint",
+        steps: StepRule | str = "auto",
         *,
         seed: int = 0,
-        start: Any = None,
+        start: ArrayLike | None = None,
         compiled: bool = True,
     ) -> None:
         began = time.perf_counter()
         if not isinstance(problem, Problem):
             raise InputError(f"problem must be a Problem, not {type(problem).__name__}")
-        self._problem, self._seed = problem, whole("seed", seed, 0)
-        self._sampling, self._rule = samplings._resolve(sampling), step_rules._resolve(steps)
-        self._schedule = self._sampling._schedule(problem)
+        self._seed = whole("seed", seed, 0)
+        self._sampling, self._rule = resolve_sampling(sampling), resolve_rule(steps)
+        schedule = self._sampling.schedule(problem)
+        if (schedule.count, schedule.data_count) != (problem.count, problem.data_count):
+            raise InputError(f"the schedule of {self._sampling!r} is for another problem")
         with torch.no_grad():
-            self._sizes = self._rule._sizes(problem, self._schedule)
-        self._g = copy.copy(problem.g)  # a warm-started prox belongs to one run
-        duals = [problem._zeros(block.A.range_shape) for block in problem.blocks]
-        z, z_ahead = problem._zeros(problem.shape), problem._zeros(problem.shape)
-        self._state = State(self._first_image(start), duals, z, z_ahead)
+            sizes = self._rule.sizes(problem, schedule)
+        super().__init__(problem, schedule, sizes, _first_image(problem, start))
+        self._choose_engine(compiled)
+        functions = [self._g, *(block.f for block in problem.blocks)]
+        self._in_theory = self._sampling.proven and schedule.order is None
+        self.settings: dict[str, Any] = {
+            "sampling": repr(self._sampling),
+            "steps": repr(self._rule),
+            "seed": self._seed,
+            "proven": self._in_theory and all(f.exact_prox for f in functions),
+        }
+        self._identity: Identity | None = None
+        self._restored: dict[str, dict[str, Tensor]] = {}
+        self._monitors: list[Monitor] = []
+        self._run = object()
+        self._pending: np.ndarray | None = None
+        self.seconds, self._monitoring = time.perf_counter() - began, 0.0
+
+    def _choose_engine(self, compiled: bool) -> None:
+        problem = self._problem
         parts = problem, self._g, self._schedule, self._sizes
         self._plain = self._engine = Engine(*parts)
-        like = problem._like
-        self._backend = problem.blocks[0].A._backend(like) or "torch"
-        self._kernel_backend = "torch"
-        if compiled and not self._needs_gradients():
-            self._kernel_backend = problem.blocks[0].A._backend(like) or choose_backend(
-                "auto", like.device
-            )
+        own = problem.blocks[0].A.backend_for(problem.like)
+        self._backend = own or "torch"
+        arrays = [t for f in (self._g, *(b.f for b in problem.blocks)) for t in f.arrays()]
+        if compiled and not any(tensor.requires_grad for tensor in (self.x, *arrays)):
+            self._kernel_backend = own or choose_backend("auto", problem.like.device)
         for engine in (FusedEngine(*parts), RowEngine(*parts)):
             if self._kernel_backend != "torch" and engine.suits():
                 engine.prepare(self._kernel_backend)
                 self._engine, self._backend = engine, self._kernel_backend
-        self._last_check = False
-        self._fingerprint: np.ndarray | None = None
-        self._restored: dict[str, dict[str, Tensor]] = {}
-        self._monitors: list[Monitor] = []
-        self._records: list[dict[str, Any]] = []
-        self._pending: np.ndarray | None = None
-        self._seconds = self._elapsed = time.perf_counter() - began
-
-    def _first_image(self, start: Any) -> Tensor:
-        problem = self._problem
-        x = problem._zeros(problem.shape)
-        if start is not None:
-            start, image = require_finite("start", as_tensor("start", start)), problem.image(x)
-            if start.shape not in (image.shape, problem.image_shape):
-                raise InputError(f"start has shape {tuple(start.shape)}, not {tuple(image.shape)}")
-            image.copy_(start)
-        return x
-
-    def _needs_gradients(self) -> bool:
-        functions = [self._g, *(block.f for block in self._problem.blocks)]
-        return self.x.requires_grad or any(t.requires_grad for f in functions for t in f._tensors())
-
-    @property
-    def problem(self) -> Problem:
-        """The problem being solved."""
-        return self._problem
-
-    @property
-    def x(self) -> Tensor:
-        """The current primal variable. Later steps may overwrite it: clone it to keep it."""
-        return self._state.x
-
-    @property
-    def y(self) -> tuple[Tensor, ...]:
-        """The current dual variable of each block."""
-        return tuple(self._state.y)
-
-    @property
-    def epoch(self) -> int:
-        """The number of finished epochs."""
-        return self._state.epoch
-
-    @property
-    def probabilities(self) -> np.ndarray:
-        """A copy of each block's chance of being in a step. For others, make a new solver."""
-        chances = self._schedule.probabilities
-        chances.flags.writeable = False
-        return chances
-
-    @property
-    def tau(self) -> Tensor:
-        """The current primal step."""
-        return self._sizes.tau
-
-    @property
-    def sigma(self) -> tuple[Tensor, ...]:
-        """The current dual step of each block, before any ramp filter."""
-        return tuple(self._sizes.sigma(number) for number in range(len(self._problem.blocks)))
-
-    @property
-    def history(self) -> dict[str, np.ndarray]:
-        """The readings so far; see `Result`."""
-        samples = {name: value for record in self._records for name, value in record.items()}
-        return {
-            name: np.array(
-                [record.get(name, np.full(np.shape(sample), np.nan)) for record in self._records]
-            )
-            for name, sample in samples.items()
-        }
 
     def step(self) -> None:
         """Take a single step."""
-        self._advance(1)
+        self.advance(1)
 
-    def _advance(self, most: int | None = None) -> None:
-        """Take up to `most` steps, but none beyond the end of this epoch."""
+    def advance(self, most: int | None = None) -> None:
+        """Take up to `most` steps, but none beyond the end of this epoch, and measure nothing."""
         state, draws = self._state, self._pending
         draws = self._schedule.draw(self._seed, state.epoch) if draws is None else draws
-        watching = [
-            functools.partial(m.after_step, self) for m in self._monitors if m.watches_steps
-        ]
-        (self._plain if watching else self._engine).run(state, draws[:most], watching)
+        watching = [functools.partial(m.after_step, self) for m in self._own() if m.watches_steps]
+        if len(taken := draws[: most if most is None else whole("most", most)]):
+            (self._plain if watching else self._engine).run(state, taken, watching)
         self._pending = draws[most:] if most is not None and most < len(draws) else None
         if self._pending is not None:
             return
@@ -173,97 +139,90 @@ class SPDHG:
         self,
         epochs: int = 100,
         monitors: Monitor | Sequence[Monitor] = (),
-        callback: Callable[["SPDHG"], Any] | None = None,
+        callback: Callback | None = None,
     ) -> Result:
         """Run until a monitor's stopping rule is met, or `epochs` in all are done.
 
         `callback(solver)` is called after each epoch, and stops the run by returning `True`.
         NaN or infinity stops it too, with a warning and the last good image.
         """
-        epochs, began = whole("epochs", epochs, 0), time.perf_counter()
+        epochs, began = whole("epochs", epochs, 0), time.perf_counter() - self.seconds
         self._attach([monitors] if isinstance(monitors, Monitor) else list(monitors))
-        good, ended, readings = (self.epoch, self.x.detach().clone()), None, {}
+        good, ended = (self.epoch, self.x.detach().clone()), None
+        found: Findings = []
         verdicts: list[bool | None] = []
         while ended is None:
             tick = time.perf_counter()
+            self._attach(self._monitors)  # a callback may have lent one to another solver
             if self.epoch < epochs:
-                self._advance()
+                self.advance()
                 for monitor in self._monitors:
                     monitor.after_epoch(self)
             ended = "epochs" if self.epoch >= epochs else None
+            self._finishing = bool(ended)
             due = [monitor for monitor in self._monitors if ended or monitor.due(self)]
-            self._last_check = bool(ended)
             if guarded := ended or due or self.epoch % _GUARD_EVERY == 0:
                 if not self._finite():
                     return self._give_up(*good, began)
                 del good  # until after the monitors, which set the peak memory
-            self._seconds += time.perf_counter() - tick
-            readings = self._check(due) if due or ended else {}
+            self.seconds += time.perf_counter() - tick
+            found = self._check(due) if due or ended else []
             if guarded:
                 good = self.epoch, self.x.detach().clone()
-            verdicts = [monitor.satisfied(readings) for monitor in due]
+            everything = {name: value for _, own in found for name, value in own.items()}
+            verdicts = [monitor.satisfied(everything | own) for monitor, own in found]
             ended = "converged" if any(verdicts) else ended
             if callback is not None and callback(self) in (True,) and ended is None:
                 ended = "callback"
         del good
+        self._attach(self._monitors)
         # A last look at an interrupted run must not change how it would have gone on.
-        late = [monitor for monitor in self._monitors if monitor not in due]
-        kept, records = (
-            [copy.deepcopy(monitor.memory) for monitor in late],
-            copy.deepcopy(self._records),
-        )
-        readings |= self._check(late)
+        late = [monitor for monitor in self._monitors if not any(monitor is m for m in due)]
+        kept, records = [copy.deepcopy(m.memory) for m in late], copy.deepcopy(self._records)
+        found = self._check(late, found)
+        result = self._result(self.x.clone(), found, ended, began)
         if ended == "epochs" and False in verdicts:
-            gap = f", with a gap of {float(readings['gap'].max()):.2g}" if "gap" in readings else ""
+            gap = f", with a gap of {float(result.gap.max()):.2g}" if result.certified else ""
             warn(f"stopped at the limit of {epochs} epochs before reaching the tolerance{gap}")
-        result = self._result(self.x.clone(), readings, ended, began)
         self._records = records
         for monitor, memory in zip(late, kept, strict=True):
             monitor.memory = memory
         return result
 
-    def save(self, path: Any) -> None:
-        """Write a checkpoint between epochs, atomically. It holds plain arrays and no pickle."""
-        _checkpoint.save(self, as_path(path))
-
-    def restore(self, path: Any) -> None:
-        """Continue from a checkpoint of the same problem, sampling, steps and seed.
-
-        Pass `solve` the same kinds of monitor as before. On the CPU the run then goes on bit for bit.
-        """
-        _checkpoint.restore(self, as_path(path))
+    def _own(self) -> list[Monitor]:
+        return [monitor for monitor in self._monitors if monitor.run is self._run]
 
     def _attach(self, monitors: list[Monitor]) -> None:
         for number, monitor in enumerate(monitors):
             if not isinstance(monitor, Monitor):
                 raise InputError(f"monitors must be Monitor objects, not {monitor!r}")
-            if monitor not in self._monitors:
+            if not any(monitor is known for known in self._own()):
                 with torch.no_grad():
                     monitor.start(self)
+                monitor.run = self._run
                 monitor.memory |= self._restored.pop(f"{number}-{type(monitor).__name__}", {})
         self._monitors = monitors
 
     def _finite(self) -> bool:
-        return bool((self.x.detach().sum() + self._state.z.detach().sum()).isfinite())
+        return bool((self.x.detach().sum() + self.z.detach().sum()).isfinite())
 
     @torch.no_grad()
-    def _check(self, monitors: list[Monitor]) -> Readings:
+    def _check(self, monitors: list[Monitor], earlier: Findings | None = None) -> Findings:
         """Measure, and add the readings to this epoch's row of the history."""
         if not self._records or self._records[-1]["epoch"] != self.epoch:
-            self._records.append({"epoch": self.epoch, "seconds": self._seconds})
-        readings: Readings = {}
-        for monitor in monitors:
-            found = monitor.measure(self)
-            readings |= found
-            self._records[-1] |= {name: value.cpu().numpy().copy() for name, value in found.items()}
-        return readings
+            self._records.append({"epoch": self.epoch, "seconds": self.seconds})
+        found = [*(earlier or []), *((monitor, monitor.measure(self)) for monitor in monitors)]
+        # An assessment's names are its own: a reading that shares one cannot hide it.
+        for _, readings in sorted(found, key=lambda pair: isinstance(pair[1], Assessment)):
+            self._records[-1] |= {name: as_array(value).copy() for name, value in readings.items()}
+        return found
 
     def _give_up(self, epoch: int, image: Tensor, began: float) -> Result:
         cause = "an operator or a function gives such values, or is not what it claims to be"
-        if not self._sampling.proven:
+        if not self._in_theory:
             cause = f"{self._sampling!r} is outside the convergence theory"
-        elif isinstance(self._rule, step_rules.Fixed) or any(
-            b._norm is not None for b in self._problem.blocks
+        elif isinstance(self._rule, Fixed) or any(
+            block.given_norm is not None for block in self._problem.blocks
         ):
             cause = "the steps or norms that were given may be wrong"
         warn(f"NaN or infinity by epoch {self.epoch}: {cause}. Keeping the image of epoch {epoch}")
@@ -271,24 +230,100 @@ class SPDHG:
         self._state = State(
             image.clone(), duals, torch.zeros_like(image), torch.zeros_like(image), epoch
         )
-        return self._result(image, {}, "diverged", began)
+        return self._result(image, [], "diverged", began)
 
-    def _result(self, x: Tensor, readings: Readings, ended: str, began: float) -> Result:
-        objective = readings["objective"] if "objective" in readings else self._problem.objective(x)
-        gap = readings.get(
-            "gap", readings.get("restricted_gap", torch.full_like(objective, math.inf))
-        )
-        self._elapsed += time.perf_counter() - began
-        settings = {"sampling": repr(self._sampling), "steps": repr(self._rule), "seed": self._seed}
+    def _result(self, x: Tensor, found: Findings, ended: str, began: float) -> Result:
+        assessments = [readings for _, readings in found if isinstance(readings, Assessment)]
+        if assessments:
+            # A doubt outweighs a proof; among proofs, the tightest holds.
+            last = min(assessments, key=lambda one: (one.certified, float(one.gap.sum())))
+        else:
+            objective = self._problem.objective(x)
+            last = Assessment(objective, torch.full_like(objective, math.inf), False)
+        self._monitoring += time.perf_counter() - began - self.seconds
         return Result(
             self._problem.image(x),
-            objective,
-            gap,
-            certified="gap" in readings,
+            last.objective,
+            last.gap,
+            certified=last.certified,
             epochs=self.epoch,
             ended=ended,
             history=self.history,
-            seconds=self._elapsed,
+            seconds=self.seconds + self._monitoring,
             backend=self._backend,
-            settings=settings | {"proven": self._sampling.proven},
+            settings=dict(self.settings),
         )
+
+    def _identified(self) -> Identity:
+        if self._identity is None:
+            self._identity = identity_of(self, self._seed, self._sampling, self._rule)
+        return self._identity
+
+    def save(self, path: FilePath) -> None:
+        """Write a checkpoint between epochs, atomically. It holds plain arrays and no pickle."""
+        if self._pending is not None:
+            raise InputError("a checkpoint can be saved only between epochs")
+        state, identity = self._state, self._identified()
+        arrays: dict[str, Any] = {"x": state.x, "z": state.z, "z_ahead": state.z_ahead}
+        arrays |= {"probes": identity.probes} | {f"y/{n}": y for n, y in enumerate(state.y)}
+        arrays |= {f"steps/{name}": value for name, value in self._sizes.memory.items()}
+        arrays |= {f"history/{name}": column for name, column in self.history.items()}
+        arrays |= {} if self._g.dual is None else {"prox": self._g.dual}
+        for number, monitor in enumerate(self._monitors):
+            if monitor.run is self._run:
+                prefix = f"monitor/{number}-{type(monitor).__name__}/"
+                arrays |= {prefix + name: value for name, value in monitor.memory.items()}
+        header = {"digest": identity.digest, "epoch": state.epoch, "steps": state.steps}
+        header |= {"seconds": self.seconds, "settings": plain(self.settings)}
+        Checkpoint(header, {name: as_array(v) for name, v in arrays.items()}).write(as_path(path))
+
+    def restore(self, path: FilePath) -> None:
+        """Continue from a checkpoint of the same problem, sampling, steps and seed.
+
+        Pass `solve` the same kinds of monitor as before. On the CPU the run then goes on bit for bit.
+        """
+        stored = Checkpoint.read(path := as_path(path))
+        header, arrays = stored.header, stored.arrays
+        if header["version"] == 1:
+            same = matches_version_1(self, self._seed, header["digest"], arrays["probes"])
+        else:
+            same = self._identified().matches(header["digest"], arrays["probes"])
+        if not same:
+            raise InputError(
+                f"{path} belongs to other data or other settings; remove it, or repeat the first run's settings"
+            )
+
+        def like(name: str, present: Tensor) -> Tensor:
+            if name not in arrays or arrays[name].shape != present.shape:
+                raise InputError(f"{path} is not a readable checkpoint: its {name} does not fit")
+            return torch.from_numpy(arrays[name]).to(present).contiguous()
+
+        def placed(prefix: str) -> dict[str, Tensor]:
+            found = {name: torch.from_numpy(array) for name, array in stored.under(prefix).items()}
+            # Monitors keep their counters on the host.
+            return {
+                n: t.to(self.x.device) if t.ndim or prefix == "steps/" else t
+                for n, t in found.items()
+            }
+
+        x, z, z_ahead = (like(name, self.x) for name in ("x", "z", "z_ahead"))
+        duals = [like(f"y/{number}", y) for number, y in enumerate(self.y)]
+        memory = placed("steps/") | {
+            "balance": like("steps/balance", self._sizes.memory["balance"])
+        }
+        self._state = State(x, duals, z, z_ahead, header["epoch"], header["steps"])
+        self._pending, self._monitors, self.seconds = None, [], header["seconds"]
+        self._sizes.remember(memory)
+        if "prox" in arrays:
+            self._g.dual = placed("prox")[""]
+        # A bound proves something only of the very problem that it was found for.
+        trusted = header["version"] > 1 and self._identified().exact
+        self._restored = {}
+        for name, value in placed("monitor/").items():
+            owner, _, short = name.partition("/")
+            if trusted or short != "bound":
+                self._restored.setdefault(owner, {})[short] = value
+        columns = stored.under("history/")
+        self._records = [
+            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
+        ]

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import spread
+from torchspdhg.arrays.tensors import as_array, spread
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._ramp import Ramp
 from torchspdhg.solver._state import State
@@ -14,10 +16,10 @@ from torchspdhg.solver._state import State
 class StepSizes:
     """`τ / balance` and `σᵢ · balance`, with one balance per batch item, so `τσᵢ` never changes.
 
-    `memory` holds all that changes, so that a checkpoint can restore it.
+    `memory` holds all that changes, so that a checkpoint can restore it. A subclass changes the
+    steps by calling `remember` from `after_epoch` or `after_step`. Only if it leaves `after_step`
+    and `sigma` alone can the compiled engines run.
     """
-
-    constant_within_epoch = True
 
     def __init__(
         self,
@@ -29,7 +31,29 @@ class StepSizes:
     ) -> None:
         self.problem, self.theta, self._tau, self._sigmas = problem, theta, tau, sigmas
         self.ramps = [None] * len(sigmas) if ramps is None else ramps
-        self.remember({"balance": problem._like.new_ones(problem.batch_shape)})
+        self.remember({"balance": problem.like.new_ones(problem.batch_shape)})
+
+    @classmethod
+    def constant(
+        cls, problem: Problem, tau: float, sigmas: ArrayLike, theta: float = 1.0
+    ) -> "StepSizes":
+        """One `tau`, and one `sigma` for each block that a sampling draws."""
+        each = problem.per_block(np.broadcast_to(as_array(sigmas), problem.count))
+        return cls(problem, problem.like.new_full((), tau), each, theta=theta)
+
+    @property
+    def constant_within_epoch(self) -> bool:
+        """Whether the steps can change only between epochs."""
+        return not self._replaces("after_step", "sigma")
+
+    @property
+    def constant_throughout(self) -> bool:
+        """Whether the steps never change."""
+        return not self._replaces("after_step", "sigma", "after_epoch")
+
+    def _replaces(self, *hooks: str) -> bool:
+        found = {name: getattr(getattr(self, name), "__func__", None) for name in hooks}
+        return any(method is not vars(StepSizes)[name] for name, method in found.items())
 
     def remember(self, memory: dict[str, Tensor]) -> None:
         """Take on a new balance, and whatever else the rule keeps."""
@@ -63,8 +87,6 @@ class StepSizes:
 class PrimalAcceleration(StepSizes):
     """Shrinks `τ` at every step, for a strongly convex `g`."""
 
-    constant_within_epoch = False
-
     def after_step(self) -> Tensor:
         theta = (1 + 2 * self.problem.g.convexity * self.tau).rsqrt()
         self.remember({"balance": self.memory["balance"] / theta.reshape(self.problem.batch_shape)})
@@ -73,8 +95,6 @@ class PrimalAcceleration(StepSizes):
 
 class DualAcceleration(StepSizes):
     """Shrinks every `σᵢ` at every step, for strongly convex conjugates."""
-
-    constant_within_epoch = False
 
     def __init__(
         self,

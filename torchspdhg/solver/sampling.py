@@ -2,14 +2,17 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import named, positive, whole
+from torchspdhg.base.claims import Claimant
+from torchspdhg.base.floats import frozen_floats
+from torchspdhg.base.registry import Registry
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._base import frozen_floats
-from torchspdhg.solver._problem import Problem
+from torchspdhg.solver._problem import Problem, without_zeros
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._strong_convexity import condition_roots
 
@@ -22,22 +25,36 @@ __all__ = [
     "Optimal",
     "Probabilities",
     "Sampling",
+    "Schedule",
     "Shuffled",
     "Uniform",
+    "register",
 ]
 
 
-class Sampling(ABC):
-    """Base of the samplings. `proven` says whether the convergence theory covers one."""
+class Sampling(Claimant, claims=("schedule",), harmless=("_order",)):
+    """Base of the samplings. A subclass defines `probabilities` or, for more control, `schedule`.
+
+    `proven` says whether the convergence theory covers one.
+    """
 
     proven = True
 
-    @abstractmethod
-    def _schedule(self, problem: Problem) -> Schedule: ...
-
     def probabilities(self, problem: Problem) -> np.ndarray:
         """Each block's chance of being in a step, data blocks first."""
-        return self._schedule(problem).probabilities
+        if type(self).schedule is Sampling.schedule:
+            raise InputError(f"{type(self).__name__} must define probabilities or schedule")
+        return self.schedule(problem).probabilities
+
+    def schedule(self, problem: Problem) -> Schedule:
+        """The draws for this problem. By default, one block a step by `probabilities`."""
+        chances = frozen_floats("probabilities", self.probabilities(problem))
+        if len(chances) == problem.count and (chances[problem.data_count :] == 1).all():
+            chances = chances[: problem.data_count]
+        return Probabilities(chances).schedule(problem)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
 
 def _in_proportion(
@@ -45,7 +62,7 @@ def _in_proportion(
 ) -> Schedule:
     whole("per_step", per_step, most=len(weights))
     pool = per_step * weights / weights.sum()
-    return Schedule(pool, problem._count, problem._data_count, per_step, order)
+    return Schedule(pool, problem.count, problem.data_count, per_step, order)
 
 
 @dataclass(frozen=True)
@@ -54,8 +71,8 @@ class Joint(Sampling):
 
     per_step: int = 1
 
-    def _schedule(self, problem: Problem) -> Schedule:
-        return _in_proportion(np.ones(problem._data_count), problem, self.per_step)
+    def schedule(self, problem: Problem) -> Schedule:
+        return _in_proportion(np.ones(problem.data_count), problem, self.per_step)
 
 
 @dataclass(frozen=True)
@@ -64,16 +81,16 @@ class Uniform(Sampling):
 
     per_step: int = 1
 
-    def _schedule(self, problem: Problem) -> Schedule:
-        return _in_proportion(np.ones(problem._count), problem, self.per_step)
+    def schedule(self, problem: Problem) -> Schedule:
+        return _in_proportion(np.ones(problem.count), problem, self.per_step)
 
 
 @dataclass(frozen=True)
 class Importance(Sampling):
     """One block a step, in proportion to its operator's norm."""
 
-    def _schedule(self, problem: Problem) -> Schedule:
-        return _in_proportion(problem._norms, problem)
+    def schedule(self, problem: Problem) -> Schedule:
+        return _in_proportion(without_zeros(problem.norms()), problem)
 
 
 @dataclass(frozen=True)
@@ -82,10 +99,10 @@ class Balanced(Sampling):
 
     regularizer: float = 0.5
 
-    def _schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: Problem) -> Schedule:
         if positive("regularizer", self.regularizer) >= 1:
             raise InputError(f"the regulariser's chance must be below 1, not {self.regularizer}")
-        data, rest = problem._data_count, problem._count - problem._data_count
+        data, rest = problem.data_count, problem.count - problem.data_count
         weights = [(1 - self.regularizer) / data, self.regularizer / max(rest, 1)]
         return _in_proportion(np.repeat(weights, [data, rest]), problem)
 
@@ -94,7 +111,7 @@ class Balanced(Sampling):
 class Optimal(Sampling):
     """The probabilities that give `steps.StronglyConvex` its best rate."""
 
-    def _schedule(self, problem: Problem) -> Schedule:
+    def schedule(self, problem: Problem) -> Schedule:
         return _in_proportion(1 + condition_roots(problem, "optimal sampling"), problem)
 
 
@@ -104,7 +121,7 @@ class Probabilities(Sampling):
     Give one per block, or one per data block to update the regulariser at every step.
     """
 
-    def __init__(self, chances: Any) -> None:
+    def __init__(self, chances: ArrayLike) -> None:
         self._chances = frozen_floats("probabilities", chances)
         if self._chances.ndim != 1 or not len(self._chances):
             raise InputError("probabilities must be a list with one number per block")
@@ -116,11 +133,11 @@ class Probabilities(Sampling):
         if abs(self._chances.sum() - 1) > 1e-5:
             raise InputError(f"probabilities must sum to 1, not {self._chances.sum():.8g}")
 
-    def _schedule(self, problem: Problem) -> Schedule:
-        if len(self._chances) not in (problem._count, problem._data_count):
+    def schedule(self, problem: Problem) -> Schedule:
+        if len(self._chances) not in (problem.count, problem.data_count):
             raise InputError(
-                f"there are {len(self._chances)} probabilities for {problem._count} blocks, "
-                f"of which {problem._data_count} hold data"
+                f"there are {len(self._chances)} probabilities for {problem.count} blocks, "
+                f"of which {problem.data_count} hold data"
             )
         return _in_proportion(self._chances, problem)
 
@@ -128,14 +145,14 @@ class Probabilities(Sampling):
         return f"Probabilities({self._chances.tolist()})"
 
 
-class _Ordered(Sampling):
+class _Ordered(Sampling, ABC):
     proven = False
 
     @abstractmethod
     def _order(self, count: int, generator: np.random.Generator) -> np.ndarray: ...
 
-    def _schedule(self, problem: Problem) -> Schedule:
-        return _in_proportion(np.ones(problem._data_count), problem, order=self._order)
+    def schedule(self, problem: Problem) -> Schedule:
+        return _in_proportion(np.ones(problem.data_count), problem, order=self._order)
 
 
 @dataclass(frozen=True)
@@ -170,19 +187,29 @@ class HermanMeyer(_Ordered):
         return order
 
 
-_BY_NAME: dict[str, Sampling] = {
-    "joint": Joint(),
-    "uniform": Uniform(),
-    "importance": Importance(),
-    "balanced": Balanced(),
-    "optimal": Optimal(),
-    "shuffled": Shuffled(),
-    "cyclic": Cyclic(),
-    "herman-meyer": HermanMeyer(),
-}
+SamplingLike: TypeAlias = Sampling | str | ArrayLike
+
+_BY_NAME: Registry[Sampling] = Registry(
+    Sampling,
+    {
+        "joint": Joint(),
+        "uniform": Uniform(),
+        "importance": Importance(),
+        "balanced": Balanced(),
+        "optimal": Optimal(),
+        "shuffled": Shuffled(),
+        "cyclic": Cyclic(),
+        "herman-meyer": HermanMeyer(),
+    },
+)
 
 
-def _resolve(choice: Any) -> Sampling:
+def register(name: str, sampling: Sampling) -> None:
+    """Give a sampling a name, which then serves wherever the built-in names do."""
+    _BY_NAME.register(name, sampling)
+
+
+def resolve(choice: SamplingLike) -> Sampling:
     """A sampling from itself, a list of chances, or a name such as "uniform" or "uniform:4"."""
     if isinstance(choice, Sampling):
         return choice

@@ -5,23 +5,25 @@ Every rule derives its steps from the sampling, and meets `τ σᵢ ‖Aᵢ‖²
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import named, positive
+from torchspdhg.base.floats import frozen_floats
+from torchspdhg.base.registry import Registry
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._base import frozen_floats
 from torchspdhg.solver._adaptive import AdaptiveSizes
 from torchspdhg.solver._metrics import diagonal_sizes, natural_balance, scalar_sizes
-from torchspdhg.solver._problem import Problem
+from torchspdhg.solver._problem import Problem, without_zeros
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._step_sizes import DualAcceleration, PrimalAcceleration, StepSizes
 from torchspdhg.solver._strong_convexity import (
     GAMMA,
     condition_roots,
+    conjugate_convexities,
     dual_convexities,
     primal_convexity,
 )
@@ -33,21 +35,21 @@ __all__ = [
     "Paper",
     "PrimalAccelerated",
     "StepRule",
+    "StepSizes",
     "StronglyConvex",
+    "register",
 ]
 
 
 class StepRule(ABC):
-    """Base of the step rules."""
+    """Base of the step rules. A subclass defines `sizes`."""
 
     @abstractmethod
-    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes: ...
+    def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        """The steps of a new run."""
 
-
-def _constant(problem: Problem, tau: float, sigmas: np.ndarray, theta: float = 1.0) -> StepSizes:
-    return StepSizes(
-        problem, problem._like.new_full((), tau), problem._by_block(sigmas), theta=theta
-    )
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Auto(StepRule):
     metric: str = "ramp"
     balance: float | None = None
 
-    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+    def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         named("metric", self.metric, dict.fromkeys(("ramp", "scalar", "diagonal")))
         if self.metric == "diagonal":
             parts = diagonal_sizes(problem, schedule)
@@ -81,10 +83,10 @@ class Paper(StepRule):
 
     balance: float = 1.0
 
-    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
-        balance, norms = positive("balance", self.balance), problem._norms
+    def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+        balance, norms = positive("balance", self.balance), without_zeros(problem.norms())
         tau = GAMMA / schedule.heaviest(balance * norms / schedule.probabilities)
-        return _constant(problem, tau, GAMMA * balance / norms)
+        return StepSizes.constant(problem, tau, GAMMA * balance / norms)
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,22 +98,22 @@ class Fixed(StepRule):
     """
 
     tau: float
-    sigma: Any
+    sigma: ArrayLike
     check: bool = True
 
-    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+    def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         tau, sigmas = positive("tau", self.tau), frozen_floats("sigma", self.sigma)
-        if sigmas.shape not in ((), (problem._count,)) or sigmas.min() <= 0:
-            raise InputError(f"sigma must be one positive number, or {problem._count} of them")
-        sigmas = np.broadcast_to(sigmas, problem._count)
+        if sigmas.shape not in ((), (problem.count,)) or sigmas.min() <= 0:
+            raise InputError(f"sigma must be one positive number, or {problem.count} of them")
+        sigmas = np.broadcast_to(sigmas, problem.count)
         if self.check:
-            loads = tau * sigmas * problem._true_norms**2 / schedule.probabilities
+            loads = tau * sigmas * problem.norms() ** 2 / schedule.probabilities
             if (worst := schedule.heaviest(loads)) >= 1:
                 raise InputError(
                     f"the steps break the convergence condition: τσ‖A‖²/p must stay below 1 in every "
                     f"step, but reaches {worst:.4g}, most of all in block {int(loads.argmax())}"
                 )
-        return _constant(problem, tau, sigmas)
+        return StepSizes.constant(problem, tau, sigmas)
 
 
 def _require_serial(schedule: Schedule, rule: str) -> np.ndarray:
@@ -126,19 +128,21 @@ def _require_serial(schedule: Schedule, rule: str) -> np.ndarray:
 class StronglyConvex(StepRule):
     """SPDHG-μ: linear convergence when `g` is strongly convex and every block is smooth."""
 
-    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+    def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         roots = condition_roots(problem, "SPDHG-μ")
         chances = _require_serial(schedule, "SPDHG-μ")
         gain = float((2 * chances / (1 + roots)).min())
-        sigmas = gain / (2 * problem._conjugate_convexities() * (chances - gain))
-        return _constant(problem, gain / (2 * (1 - gain) * problem.g.convexity), sigmas, 1 - gain)
+        sigmas = gain / (2 * conjugate_convexities(problem) * (chances - gain))
+        return StepSizes.constant(
+            problem, gain / (2 * (1 - gain) * problem.g.convexity), sigmas, 1 - gain
+        )
 
 
 @dataclass(frozen=True)
 class PrimalAccelerated(StepRule):
     """`O(1/K²)` convergence of `x` when `g` is strongly convex."""
 
-    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+    def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         convexity = primal_convexity(problem, "primal acceleration")
         tau, sigmas, _ = scalar_sizes(problem, schedule, filtered=False)
         sizes = PrimalAcceleration(problem, tau, sigmas)
@@ -153,34 +157,42 @@ class PrimalAccelerated(StepRule):
 class DualAccelerated(StepRule):
     """`O(1/K²)` convergence of `y` when every block is smooth."""
 
-    def _sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
+    def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         smooth = dual_convexities(problem, "dual acceleration")
         chances, squares = (
             _require_serial(schedule, "dual acceleration"),
-            (problem._norms / GAMMA) ** 2,
+            (without_zeros(problem.norms()) / GAMMA) ** 2,
         )
         tau = float((smooth * chances / squares).min())
         pace = (smooth * chances**2 / (tau * squares + 2 * smooth * chances * (1 - chances))).min()
-        first: Tensor = problem._like.new_full((), tau)
+        first: Tensor = problem.like.new_full((), tau)
         sizes = DualAcceleration(
-            problem, first, problem._by_block(chances), problem._by_block(smooth)
+            problem, first, problem.per_block(chances), problem.per_block(smooth)
         )
         sizes.remember(sizes.memory | {"pace": torch.full_like(sizes.memory["balance"], pace)})
         return sizes
 
 
-_BY_NAME: dict[str, StepRule] = {
-    "auto": Auto(),
-    "scalar": Auto("scalar"),
-    "diagonal": Auto("diagonal"),
-    "paper": Paper(),
-    "strongly-convex": StronglyConvex(),
-    "primal-accelerated": PrimalAccelerated(),
-    "dual-accelerated": DualAccelerated(),
-}
+_BY_NAME: Registry[StepRule] = Registry(
+    StepRule,
+    {
+        "auto": Auto(),
+        "scalar": Auto("scalar"),
+        "diagonal": Auto("diagonal"),
+        "paper": Paper(),
+        "strongly-convex": StronglyConvex(),
+        "primal-accelerated": PrimalAccelerated(),
+        "dual-accelerated": DualAccelerated(),
+    },
+)
 
 
-def _resolve(choice: Any) -> StepRule:
+def register(name: str, rule: StepRule) -> None:
+    """Give a step rule a name, which then serves wherever the built-in names do."""
+    _BY_NAME.register(name, rule)
+
+
+def resolve(choice: StepRule | str) -> StepRule:
     """A rule from itself, or from a name such as "auto" or, with a balance, "paper:10"."""
     if isinstance(choice, StepRule):
         return choice

@@ -1,15 +1,47 @@
-"""One module per format, each with `recognizes(path, head)` and `read(path, options)`."""
+"""The file formats, and how to add one."""
 
 import importlib
+import itertools
+from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from torchspdhg.base.registry import Registry
 from torchspdhg.errors import InputError, TorchspdhgError
-from torchspdhg.io._source import Source
+from torchspdhg.io._source import Source, Stack
 
-# In the order in which they are asked: a MATLAB v7.3 file is also HDF5, and a Nikon scan is TIFF.
+__all__ = ["Reader", "Source", "Stack", "register"]
+
+
+class Reader(ABC):
+    """A file format. Guessing, corrections and the handling of damaged files are shared.
+
+    `suffixes` are the endings, such as ".raw", by which a batch knows its files in a folder.
+    """
+
+    suffixes: tuple[str, ...] = ()
+
+    @abstractmethod
+    def recognizes(self, path: Path, head: bytes) -> bool:
+        """Whether this is the format; `head` is the file's first 4096 bytes, or empty for a folder."""
+
+    @abstractmethod
+    def read(self, path: Path, options: Mapping[str, Any]) -> Source:
+        """What the file holds, with no projection read yet. `options` are those given to `load`."""
+
+
+ADDED: Registry[Reader] = Registry(Reader, {})
+
+
+def register(name: str, reader: Reader) -> None:
+    """Add a format. It is asked before the built-in ones."""
+    ADDED.register(name, reader)
+
+
+# Modules with a `Reader`'s two functions, in the order in which they are asked: a MATLAB v7.3 file is
+# also HDF5, and a Nikon scan is TIFF.
 READERS = ("nikon", "tiff", "matlab", "hdf5", "numpy_files", "mrc")
 
 
@@ -41,7 +73,8 @@ def open_source(path: Path, options: Mapping[str, Any]) -> Source:
                 head = file.read(4096)
             if not head:
                 raise InputError(f"{path} is empty")
-        for reader in (importlib.import_module(f"{__name__}.{name}") for name in READERS):
+        built_in = (importlib.import_module(f"{__name__}.{name}") for name in READERS)
+        for reader in itertools.chain[Any](ADDED.values(), built_in):
             if reader.recognizes(path, head):
                 source = reader.read(path, options)
                 source.files += [path] * path.is_file()

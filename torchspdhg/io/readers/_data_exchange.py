@@ -6,6 +6,7 @@ from typing import Any
 
 import h5py
 
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._angles import unit_named
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
@@ -47,7 +48,11 @@ def read(file: h5py.File, options: Mapping[str, Any]) -> Source:
     if group.get("theta", getlink=True) is None:
         source.defaults["angles"] = "0..180"
         source.notes.append(
-            "guessed that the angles run from 0° to 180° with both ends, since there is no theta (--angles)"
+            Note(
+                "guessed that the angles run from 0° to 180° with both ends, "
+                "since there is no theta (--angles)",
+                "guess",
+            )
         )
         return source
     theta = _h5.dataset(group, "theta", files)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._angles import unit_named
 from torchspdhg.io._source import Source
@@ -49,7 +50,9 @@ def from_named(format: str, arrays: Mapping[str, Any], wanted: str | None) -> So
     for option, name in fields.items():
         if name:
             source.defaults[option] = name
-            source.notes.append(f"guessed that {name} holds the {option} (--{option})")
+            source.notes.append(
+                Note(f"guessed that {name} holds the {option} (--{option})", "guess")
+            )
     if name := only("angles?|thetas?|tilts?", (name for name in arrays if long_axes(name) == 1)):
         source.angles = arrays[name][...]
         if unit := unit_named(

@@ -6,6 +6,7 @@ from typing import Any
 import h5py
 import numpy as np
 
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._angles import unit_named
 from torchspdhg.io._source import Source, Stack
@@ -58,7 +59,7 @@ def read(file: h5py.File, nodes: dict[str, Any], entry: str) -> Source | None:
         file, "NeXus", detector, next(iter(turning.values())) if len(turning) == 1 else None
     )
     source.notes += [
-        f"guessed that {name} holds the angles (--angles)"
+        Note(f"guessed that {name} holds the angles (--angles)", "guess")
         for name in turning.values()
         if len(turning) == 1
     ]

@@ -9,6 +9,7 @@ import numpy as np
 
 from torchspdhg.base.checks import MAX_VIEWS, whole
 from torchspdhg.base.files import read_text
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import Source, Stack
 from torchspdhg.io.readers.tiff import numbered_groups, numbered_source
@@ -106,9 +107,14 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
     )
     source.angles, source.positions = settings["angles"][[number - 1 for number, _ in group]], None
     source.files.append(path)
-    source.notes += [f"found {len(group)} of {count} projections"] * (len(group) < count)
+    source.notes += [Note(f"found {len(group)} of {count} projections", "missing")] * (
+        len(group) < count
+    )
     source.notes.append(f"the file puts the axis at bin {settings['center']:.2f}")
     source.notes.append(
-        "guessed the sense of rotation: if the image is mirrored or smeared, reverse it with --angles"
+        Note(
+            "guessed the sense of rotation: if the image is mirrored or smeared, reverse it with --angles",
+            "guess",
+        )
     )
     return source

@@ -10,6 +10,7 @@ import numpy as np
 import tifffile
 
 from torchspdhg.arrays.devices import require_memory
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 from torchspdhg.io.readers._named import DARK_WORDS, FLAT_WORDS, mentions
@@ -127,13 +128,13 @@ def numbered_source(
             and np.median(steps) == step
         ):
             source.positions = (numbers - numbers[0]) // step
-            source.notes.append(f"{gap}; the others keep their angles")
+            source.notes.append(Note(f"{gap}; the others keep their angles", "missing"))
         elif (
             pages.shape[0] != len(paths)
             or not isinstance(options.get("angles"), str)
             or Path(options["angles"]).is_file()
         ):
-            source.notes.append(gap)
+            source.notes.append(Note(gap, "missing"))
         else:
             raise InputError(
                 f"the files are numbered unevenly ({gap}); give their angles as a list with --angles"

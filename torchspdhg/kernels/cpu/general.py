@@ -32,7 +32,7 @@ class GeneralProjector(Projector):
         self._lanes, self._solid = lanes, len(rays.shape) == 3
         self._used_axes = _used_axes(rays)
 
-    def project(self, image: Tensor, out: Tensor) -> None:
+    def _project(self, image: Tensor, out: Tensor) -> None:
         trace = _trace_kernel(self._lanes, self._solid, False)
         for padded, inside, layouts in self._copies(image.numpy().dtype):
             for volume, data in zip(image.numpy(), out.numpy(), strict=True):
@@ -40,7 +40,7 @@ class GeneralProjector(Projector):
                 for layout in layouts:
                     self._run(trace, self.rays.views * self.rays.bins, padded, data, layout)
 
-    def backproject(self, data: Tensor, out: Tensor) -> None:
+    def _backproject(self, data: Tensor, out: Tensor) -> None:
         trace = _trace_kernel(self._lanes, self._solid, True)
         out.numpy()[...] = 0
         for padded, inside, layouts in self._copies(data.numpy().dtype):

@@ -53,10 +53,10 @@ class ParallelProjector(Projector):
         hats = np.stack([half_width * _ONE, (1 - half_width) * _ONE, peak / half_width], 1)
         self._backward = landings.astype(np.int64), lane_steps, hats.astype(np.float32)
 
-    def project(self, image: Tensor, out: Tensor) -> None:
+    def _project(self, image: Tensor, out: Tensor) -> None:
         self._run(_project_kernel, self.rays.views, image, out, self._forward)
 
-    def backproject(self, data: Tensor, out: Tensor) -> None:
+    def _backproject(self, data: Tensor, out: Tensor) -> None:
         self._run(_backproject_kernel, self.rays.shape[0], data, out, self._backward)
 
     def _run(self, make: Any, parts: int, source: Tensor, out: Tensor, tables: Any) -> None:

@@ -41,10 +41,17 @@ class NumbaSteps(StepKernels):
         # Per band, the dual's change in two layers by turns, and in the band's last layer.
         self._changes = np.zeros(bands * 3 * len(shape) * self.size // shape[0], like.numpy().dtype)
 
-    def primal(self, x: Tensor, z_ahead: Tensor, table: Tensor) -> None:
+    def _primal(self, x: Tensor, z_ahead: Tensor, table: Tensor) -> None:
         share_out(_primal, self.items, x.numel(), *_flat(x, z_ahead), table.numpy(), self.size)
 
-    def fit(
+    def _drift(
+        self, x: Tensor, z: Tensor, change: Tensor, table: Tensor, reach: float, more: bool
+    ) -> None:
+        arrays = *_flat(x, z, change), table.numpy()
+        rows = self.items * self.shape[0]
+        share_out(_drift, rows, 2 * x.numel(), *arrays, self.shape[0], float(reach), more)
+
+    def _fit(
         self,
         projection: Tensor,
         y: Tensor,
@@ -59,7 +66,7 @@ class NumbaSteps(StepKernels):
         work = projection.numel() * (1 + rank) // 4
         share_out(_fit, projection.numel() // bins, work, *arrays, bins, rank)
 
-    def tv(
+    def _tv(
         self,
         x: Tensor,
         dual: Tensor,
@@ -95,6 +102,34 @@ def _primal(first: int, last: int, x: Any, z_ahead: Any, table: Any, size: int) 
                 load(x, at, end - at, _LANES) - load(z_ahead, at, end - at, _LANES) * table[item, 0]
             )
             store(x, at, end - at, minimum(maximum(moved, table[item, 4]), table[item, 5]))
+
+
+@kernel()
+def _drift(
+    first: int,
+    last: int,
+    x: Any,
+    z: Any,
+    change: Any,
+    table: Any,
+    layers: int,
+    reach: float,
+    more: bool,
+) -> None:
+    area = len(x) // len(table) // layers
+    for index in range(first, last):
+        item, end = index // layers, (index + 1) * area
+        tau, lower, upper = table[item, 0], table[item, 4], table[item, 5]
+        for at in range(index * area, end, _LANES):
+            pending = load(change, at, end - at, _LANES)
+            summed = load(z, at, end - at, _LANES) + pending
+            store(z, at, end - at, summed)
+            ahead = summed + pending * reach
+            if more:
+                moved = load(x, at, end - at, _LANES) - ahead * tau
+                store(x, at, end - at, minimum(maximum(moved, lower), upper))
+            else:
+                store(change, at, end - at, ahead)
 
 
 @kernel()
@@ -246,6 +281,7 @@ def _tv_kernel(solid: bool) -> Any:
                     table[item, 5],
                     table[item, 6],
                 )
+                own_reach = table[item, 7]
                 for row in range(rows):
                     left = filled(x, 0, _LANES)
                     for column in range(0, width, _LANES):
@@ -269,7 +305,7 @@ def _tv_kernel(solid: bool) -> Any:
                         pending = load(change, at, count, _LANES) if reach else filled(x, 0, _LANES)
                         summed = load(z, at, count, _LANES) + pending + gained
                         store(z, at, count, summed)
-                        ahead = summed + pending * reach + gained
+                        ahead = summed + pending * reach + gained * own_reach
                         if more:
                             moved = load(x, at, count, _LANES) * keep - ahead * tau
                             store(x, at, count, minimum(maximum(moved, lower), upper))

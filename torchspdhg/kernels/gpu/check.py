@@ -65,7 +65,7 @@ def _step(kind: Any, device: torch.device, shape: tuple[int, ...]) -> list[Tenso
     x, z, change = _random(3, 2, *shape).to(device)
     kernels, table = (
         kind(x, 2, shape),
-        torch.tensor([[0.1, 0.8, 0.3, 1, 0.2, 0.9, 1]] * 2).to(device),
+        torch.tensor([[0.1, 0.8, 0.3, 1, 0.2, 0.9, 1, 2]] * 2).to(device),
     )
     dual = x.new_zeros(2, len(shape), *shape)
     for more in (True, False):

@@ -11,7 +11,8 @@ import triton
 import triton.language as tl
 from torch import Tensor
 
-from torchspdhg.kernels._projector import Projector, upload
+from torchspdhg.arrays.tensors import upload
+from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import TIE, Rays
 from torchspdhg.kernels.gpu import _launch
 
@@ -208,10 +209,10 @@ class TritonProjector(Projector):
                 math.ceil(2 * rays.hats[:, 3].max()),
             )
 
-    def project(self, image: Tensor, out: Tensor) -> None:
+    def _project(self, image: Tensor, out: Tensor) -> None:
         self._trace(image, out, False)
 
-    def backproject(self, data: Tensor, out: Tensor) -> None:
+    def _backproject(self, data: Tensor, out: Tensor) -> None:
         rays = self.rays
         if not rays.parallel:
             return self._trace(out.zero_(), data, True)

@@ -153,7 +153,7 @@ def tv(
     item, at = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
     live, layer, row, column = at < size, at // width // rows, at // width % rows, at % width
     field = item * (3 if SOLID else 2) * size
-    x, dual, table = x + item * size, dual + field, table + 7 * item
+    x, dual, table = x + item * size, dual + field, table + 8 * item
     new_0, new_1, new_2, own_0, own_1, own_2 = _dual_at(
         x, dual, table, live, layer, row, column, layers, rows, width, SOLID, ISOTROPIC
     )
@@ -182,7 +182,7 @@ def tv(
     pending = tl.load(change + item * size + at, live & (reach != 0), 0)
     summed = tl.load(z + item * size + at, live, 0) + pending + gained
     tl.store(z + item * size + at, summed, live)
-    ahead = summed + pending * reach + gained
+    ahead = summed + pending * reach + gained * tl.load(table + 7)
     if MORE:
         moved = tl.load(x + at, live, 0) * tl.load(table + 6) - tl.load(table) * ahead
         tl.store(
@@ -199,13 +199,20 @@ class TritonSteps(StepKernels):
 
     _spare: tuple[Tensor, Tensor] | None = None
 
-    def primal(self, x: Tensor, z_ahead: Tensor, table: Tensor) -> None:
-        tau, _, _, _, lower, upper, _ = table.split(1, 1)
+    def _primal(self, x: Tensor, z_ahead: Tensor, table: Tensor) -> None:
+        tau, _, _, _, lower, upper, _, _ = table.split(1, 1)
         x.view(self.items, -1).addcmul_(z_ahead.view(self.items, -1), tau, value=-1).clamp_(
             lower, upper
         )
 
-    def fit(
+    def _drift(
+        self, x: Tensor, z: Tensor, change: Tensor, table: Tensor, reach: float, more: bool
+    ) -> None:
+        torch.add(z.add_(change), change, alpha=reach, out=change)
+        if more:
+            self._primal(x, change, table)
+
+    def _fit(
         self,
         projection: Tensor,
         y: Tensor,
@@ -238,7 +245,7 @@ class TritonSteps(StepKernels):
             **constants,
         )
 
-    def tv(
+    def _tv(
         self,
         x: Tensor,
         dual: Tensor,

@@ -1,0 +1,28 @@
+"""What was guessed, found or done on the way from a file to an image."""
+
+from typing import Self
+
+
+class Note(str):
+    """A text with a `kind`, so that programs need not search its words.
+
+    The kinds of a scan's notes are "info", "step" (asked for), "mend" (done unasked), "guess",
+    "doubt" and "missing".
+    """
+
+    kind: str
+
+    def __new__(cls, text: str, kind: str = "info") -> Self:
+        note = super().__new__(cls, text)
+        note.kind = kind
+        return note
+
+    @property
+    def text(self) -> str:
+        """The words alone."""
+        return str.__str__(self)
+
+
+def as_note(text: str) -> Note:
+    """A note from itself, or from plain text."""
+    return text if isinstance(text, Note) else Note(text)
