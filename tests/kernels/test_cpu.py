@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import torchspdhg as tsp
 from tests.helpers import every_geometry, random, relative, turn
 from torchspdhg.kernels import Rays
-from torchspdhg.kernels.cpu import _compile, parallel
+from torchspdhg.kernels.cpu import _compile, cone, fan, parallel
 from torchspdhg.operators import Radon, dot_test
 
 
@@ -34,8 +34,46 @@ def test_parallel_beam_matches_the_reference(angles, shape, bins, center, voxel_
     )
 
 
+DIVERGENT = {
+    "angles": st.lists(st.floats(-7, 7), min_size=1, max_size=40),
+    "distance": st.floats(0.75, 20),
+    "center": st.floats(-0.3, 1.3),
+    "voxel_size": st.sampled_from([1.0, 1.0, 0.7, 0.2, 2.3, 4.0]),
+}
+
+
+def distances(distance, shape, voxel_size):
+    radius = distance * max(shape[-2:]) * voxel_size + 3
+    return {"source_to_axis": radius, "source_to_detector": 2 * radius, "pixel_size": 2}
+
+
+@given(
+    shape=st.tuples(st.integers(1, 70), st.integers(1, 70)),
+    bins=st.integers(1, 90),
+    batch=st.sampled_from([(), (5,)]),
+    **DIVERGENT,
+)
+def test_fan_beam_matches_the_reference(angles, shape, bins, distance, center, voxel_size, batch):
+    geometry = tsp.FanBeam(
+        angles, bins, center=center * bins, **distances(distance, shape, voxel_size)
+    )
+    assert_matches_reference(geometry, shape, voxel_size, batch, torch.float32)
+
+
+@given(
+    shape=st.tuples(*[st.integers(1, 36)] * 3),
+    panel=st.tuples(*[st.integers(1, 36)] * 2),
+    pitch=st.sampled_from([0, 0, 25, -200]),
+    **DIVERGENT,
+)
+def test_cone_beam_matches_the_reference(angles, shape, panel, distance, center, voxel_size, pitch):
+    placed = {"center": center * panel[1], "center_row": (1 - center) * panel[0], "pitch": pitch}
+    geometry = tsp.ConeBeam(angles, panel, **placed, **distances(distance, shape, voxel_size))
+    assert_matches_reference(geometry, shape, voxel_size, (), torch.float32)
+
+
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-@pytest.mark.parametrize("name", ["parallel", "curved", "tilted", "helical", "laminography"])
+@pytest.mark.parametrize("name", ["parallel", "fan", "curved", "tilted", "helical", "laminography"])
 def test_every_geometry_matches_the_reference(name, dtype):
     geometry = every_geometry()[name]
     assert_matches_reference(geometry, (7, 19, 22)[-geometry.ndim :], 1.1, (2,), dtype)
@@ -87,6 +125,13 @@ def test_threads_do_not_change_a_bit(name, threads):
 def test_the_permuting_kernels_serve_the_usual_case():
     lanes = _compile.permute_lanes()
     assert parallel.suits(Rays(tsp.ParallelBeam(turn(90), 64), (64, 64), 1.0), lanes) == bool(lanes)
+    placed = distances(2, (64, 64), 1)
+    assert fan.suits(Rays(tsp.FanBeam(turn(9, 360), 90, **placed), (64, 64), 1.0), lanes) == bool(
+        lanes
+    )
+    for turned, upright in (({"pitch": 30, "slant": 0.1}, True), ({"tilt": 0.01}, False)):
+        rays = Rays(tsp.ConeBeam(turn(9, 360), (64, 64), **placed, **turned), (64,) * 3, 1.0)
+        assert cone.suits(rays, lanes) == bool(lanes and upright)
 
 
 @pytest.mark.skipif(psutil.virtual_memory().total < 12e9, reason="reserves 9 GB of address space")

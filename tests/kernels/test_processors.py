@@ -8,7 +8,7 @@ from tests.helpers import python
 
 PLANES = "parallel_beam_matches or (fused and float32 and shape0)"
 EVERY_KERNEL = (
-    f"{PLANES} or (every_geometry_matches and dtype0) or (fused and float32) or rows_equal"
+    "beam_matches or (every_geometry_matches and dtype0) or (fused and float32) or rows_equal"
 )
 X86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86")
 

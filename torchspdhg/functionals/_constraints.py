@@ -9,7 +9,7 @@ from torch import Tensor
 from torchspdhg.arrays.tensors import as_tensor, holds_values, parameter, widest_float
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.errors import InputError
-from torchspdhg.functionals.forms import BoxForm, DualDomain
+from torchspdhg.functionals.forms import BoxForm, DualDomain, FunctionForm
 from torchspdhg.functionals.interface import Functional, Step, barrier, every_attribute
 
 
@@ -104,6 +104,10 @@ class OnImage(Functional):
 
     def __init__(self, inner: Functional, ndim: int) -> None:
         self.inner, self._axis, self.exact_prox = inner, -1 - ndim, inner.exact_prox
+
+    def image_form(self) -> FunctionForm | None:
+        """The fused form of the function of the image."""
+        return self.inner.fused_form()
 
     def _apply(self, on_image: Any, on_field: Any, v: Tensor) -> Tensor:
         image, field = v.select(self._axis, 0), v.narrow(self._axis, 1, -1 - self._axis)

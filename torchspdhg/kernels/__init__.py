@@ -1,5 +1,7 @@
 """The projector kernels, and the choice among them. Nothing here is public."""
 
+from typing import TYPE_CHECKING
+
 import torch
 
 from torchspdhg.base.checks import named
@@ -10,12 +12,16 @@ from torchspdhg.kernels._rays import Rays
 from torchspdhg.kernels._steps import StepKernels
 from torchspdhg.kernels.reference import ReferenceProjector
 
+if TYPE_CHECKING:
+    from torchspdhg.kernels.cpu.tgv import GeneralizedSteps
+
 __all__ = [
     "BACKENDS",
     "Projector",
     "Rays",
     "StepKernels",
     "choose_backend",
+    "generalized_steps",
     "interpolating_projector",
     "make_projector",
     "permute_lanes",
@@ -48,10 +54,16 @@ def make_projector(rays: Rays, backend: str, device: torch.device, dtype: torch.
         return TritonProjector(rays, device, dtype)
     if backend == "torch":
         return ReferenceProjector(rays, device)
-    from torchspdhg.kernels.cpu import _compile, general, parallel
+    from torchspdhg.kernels.cpu import _compile, cone, fan, general, parallel
 
-    if dtype == torch.float32 and parallel.suits(rays, _compile.permute_lanes()):
-        return parallel.ParallelProjector(rays, _compile.permute_lanes())
+    lanes = _compile.permute_lanes() if dtype == torch.float32 else 0
+    for suits, kind in (
+        (parallel.suits, parallel.ParallelProjector),
+        (fan.suits, fan.FanProjector),
+        (cone.suits, cone.ConeProjector),
+    ):
+        if suits(rays, lanes):
+            return kind(rays, lanes)
     return general.GeneralProjector(rays, _compile.vector_lanes())
 
 
@@ -83,3 +95,10 @@ def step_kernels(
     from torchspdhg.kernels.cpu.steps import NumbaSteps
 
     return NumbaSteps(like, items, shape)
+
+
+def generalized_steps(like: torch.Tensor, items: int, shape: tuple[int, ...]) -> "GeneralizedSteps":
+    """The fused update of TGV, for `items` slices of `shape` on the CPU."""
+    from torchspdhg.kernels.cpu.tgv import GeneralizedSteps
+
+    return GeneralizedSteps(like, items, shape)

@@ -46,7 +46,8 @@ class Rays:
         """Some of the views."""
         table, coordinates = self.lines
         part = copy.copy(self)
-        vars(part).pop("hats", None)
+        for derived in ("hats", "runs"):
+            vars(part).pop(derived, None)
         vars(part).update(
             _whole=self,
             chosen=views,
@@ -89,6 +90,22 @@ class Rays:
         table = np.stack([point, direction], 1)[..., ::-1] * np.array([1.0, -1.0, 1.0])
         table[:, 0, 0] += (np.array(self.volume) - 1) / 2
         return np.ascontiguousarray(table), np.stack([frames.along, depth]) / reach
+
+    @cached_property
+    def runs(self) -> np.ndarray:
+        """Neighbouring bins whose rays step along one axis of the slice, those by columns first.
+
+        Each row has a view, its first and last bin, and whether rays step from row to row.
+        """
+        table, coordinates = self.lines
+        down, right = (
+            np.abs(table[:, 1, :1, axis] + table[:, 1, 1:3, axis] @ coordinates) for axis in (1, 2)
+        )
+        by_rows = down * TIE >= right
+        view, first = np.nonzero(np.diff(by_rows.astype(np.int8), axis=1, prepend=-1))
+        last = np.append(first[1:], 0)
+        runs = np.stack([view, first, np.where(last, last, self.bins), by_rows[view, first]], 1)
+        return runs[np.argsort(runs[:, 3], kind="stable")]
 
     @cached_property
     def hats(self) -> np.ndarray:

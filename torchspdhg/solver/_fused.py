@@ -141,22 +141,25 @@ class FusedEngine(Engine):
     def _begin(self, state: State) -> None:
         self._kernels.primal(state.x, state.z_ahead, self._table)
 
-    def _images(self, variable: Tensor) -> Tensor:
-        return variable.view(self._items, *self.problem.image_shape)
+    def _image(self, state: State) -> Tensor:
+        return state.x.view(self._items, *self.problem.image_shape)
+
+    def _change(self, state: State) -> Tensor:
+        # z_ahead is needed only between runs, so meanwhile it holds each step's change of z.
+        return state.z_ahead.view(self._items, *self.problem.image_shape)
 
     def _data_step(self, state: State, index: int, adding: bool) -> None:
-        # z_ahead is needed only between runs, so meanwhile it holds each step's change of z.
         A, buffer, y = self.problem.image_operators[index], self._buffers[index], state.y[index]
-        A.forward_into(self._images(state.x), buffer)
+        A.forward_into(self._image(state), buffer)
         if (squares := self._squares[index]) is not None:
             self._kernels.fit(buffer, y, *squares, *self._metrics[index])
         else:
             state.y[index], change = self.proposal(index, y, buffer.view_as(y))
             buffer = change.contiguous().view_as(buffer)
         if adding:
-            self._images(state.z_ahead).add_(A.transpose(buffer))
+            self._change(state).add_(A.transpose(buffer))
         else:
-            A.transpose_into(buffer, self._images(state.z_ahead))
+            A.transpose_into(buffer, self._change(state))
 
     def _finish(self, state: State, regularizers: list[int], reach: float, more: bool) -> None:
         if not regularizers:

@@ -152,11 +152,12 @@ def truncate(_: Any, vector: Any) -> Any:
 
 @typed
 def as_floats(_: Any, like: Any, vector: Any) -> Any:
-    """Integers to the element type of the array `like`."""
+    """Integers, or wider floats, to the element type of the array `like`."""
     result = Vector(like.dtype, vector.lanes)
 
     def emit(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.sitofp(values[1], context.get_value_type(result))
+        convert = builder.fptrunc if isinstance(vector.dtype, types.Float) else builder.sitofp
+        return convert(values[1], context.get_value_type(result))
 
     return result(like, vector), emit
 

@@ -1,8 +1,4 @@
-"""Parallel beam in float32 with no gathers: load a run of values and permute it in registers.
-
-Positions are fixed-point numbers: 32.32 bits for the first lane, 5.27 bits within a register.
-Stacks go four slices at a time, which share the indices and weights.
-"""
+"""Parallel beam in float32 with no gathers: load a run of values and permute it in registers."""
 
 import functools
 from typing import Any
@@ -13,17 +9,22 @@ from torch import Tensor
 from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import Rays
 from torchspdhg.kernels.cpu._compile import inline, kernel
-from torchspdhg.kernels.cpu._memory import add_to_slices, load, look_up, store, transpose_tile
-from torchspdhg.kernels.cpu._pool import share_out
-from torchspdhg.kernels.cpu._vector import as_floats, filled, maximum
+from torchspdhg.kernels.cpu._memory import add_to_slices, load, look_up, store
+from torchspdhg.kernels.cpu._strips import (
+    MARGIN,
+    ONE,
+    SLICES,
+    STRIP,
+    WHOLE,
+    crossing,
+    pack,
+    run_on_stack,
+    strip_pitch,
+    within_register,
+)
+from torchspdhg.kernels.cpu._vector import filled, maximum
 
-_WHOLE = 2.0**32
-_BITS = 27
-_ONE = 2**_BITS
-_STRIP = 16  # image lines that stay in the cache while every view passes over them
-_MARGIN = 96  # zeros beside a line: a strip's slant, a register's overshoot and its window
 _VIEW_BLOCK = 24  # views that stay in the cache while every pixel reads them
-_SLICES = 4
 
 
 def suits(rays: Rays, lanes: int) -> bool:
@@ -49,72 +50,25 @@ class ParallelProjector(Projector):
         if interpolate:
             half_width = peak = np.ones(rays.views)
         lane_steps, lowest = _lane_steps(right, lanes)
-        landings = np.rint(np.stack([origin + lowest + lanes + 1, down, right], 1) * _WHOLE)
-        hats = np.stack([half_width * _ONE, (1 - half_width) * _ONE, peak / half_width], 1)
+        landings = np.rint(np.stack([origin + lowest + lanes + 1, down, right], 1) * WHOLE)
+        hats = np.stack([half_width * ONE, (1 - half_width) * ONE, peak / half_width], 1)
         self._backward = landings.astype(np.int64), lane_steps, hats.astype(np.float32)
 
     def _project(self, image: Tensor, out: Tensor) -> None:
-        self._run(_project_kernel, self.rays.views, image, out, self._forward)
+        make = functools.partial(_project_kernel, self._lanes)
+        run_on_stack(make, self.rays.views, self.rays, image, out, *self._forward)
 
     def _backproject(self, data: Tensor, out: Tensor) -> None:
-        self._run(_backproject_kernel, self.rays.shape[0], data, out, self._backward)
-
-    def _run(self, make: Any, parts: int, source: Tensor, out: Tensor, tables: Any) -> None:
-        rays, given, result = self.rays, source.numpy(), out.numpy()
-        grouped = len(given) - len(given) % _SLICES
-        for slices, chosen in ((_SLICES, slice(grouped)), (1, slice(grouped, None))):
-            if count := len(given[chosen]):
-                arrays = given[chosen].reshape(-1), result[chosen].reshape(-1)
-                jobs, work = parts * count // slices, rays.samples * count
-                sizes = *rays.shape, rays.bins
-                share_out(make(self._lanes, slices), jobs, work, *arrays, *sizes, *tables)
+        make = functools.partial(_backproject_kernel, self._lanes)
+        run_on_stack(make, self.rays.shape[0], self.rays, data, out, *self._backward)
 
 
 def _lane_steps(step: np.ndarray, lanes: int) -> tuple[np.ndarray, np.ndarray]:
     """Each lane's fixed-point distance from the lowest lane, and that lane's from the first."""
     offsets = step[:, None] * np.arange(lanes)
     lowest = offsets.min(1)
-    fixed = np.rint((offsets - lowest[:, None]) * _ONE).astype(np.uint32)
+    fixed = np.rint((offsets - lowest[:, None]) * ONE).astype(np.uint32)
     return fixed.view(np.int32).reshape(-1), lowest
-
-
-@inline
-def _within_register(position: Any, lane_steps: Any, like: Any) -> Any:
-    """Each lane's index in the register at `position`, and its fraction in units of 2⁻²⁷."""
-    local = lane_steps + ((position & 0xFFFFFFFF) >> (32 - _BITS))
-    return local >> _BITS, as_floats(like, local & (_ONE - 1))
-
-
-@inline
-def _pack(
-    image: Any,
-    at: int,
-    height: int,
-    width: int,
-    by_rows: float,
-    start: int,
-    lines: int,
-    strip: Any,
-    to: int,
-    pitch: int,
-    lanes: int,
-) -> None:
-    """Copy `lines` rows, or columns turned into rows, between margins of zeros."""
-    if by_rows:
-        for line in range(lines):
-            row = at + (start + line) * width
-            for column in range(0, width, lanes):
-                values = load(image, row + column, width - column, lanes)
-                store(strip, to + line * pitch + column, width - column, values)
-        return
-    tiled = height - height % lanes if lines == _STRIP else 0
-    for row in range(0, tiled, lanes):
-        for line in range(0, _STRIP, lanes):
-            corner = at + row * width + start + line
-            transpose_tile(image, corner, width, strip, to + line * pitch + row, pitch, lanes)
-    for row in range(tiled, height):
-        for line in range(lines):
-            strip[to + line * pitch + row] = image[at + row * width + start + line]
 
 
 @functools.cache
@@ -135,8 +89,8 @@ def _project_kernel(lanes: int, slices: int) -> Any:
         order: Any,
     ) -> None:
         views = len(order)
-        pitch = (max(height, width) + 2 * _MARGIN) // 32 * 32 + 48  # an odd count of cache lines
-        strip = np.empty(slices * _STRIP * pitch, np.float32)
+        pitch = strip_pitch(height, width)
+        strip = np.empty(slices * STRIP * pitch, np.float32)
         job = first
         while job < last:
             # A run of views of one group of slices that all step the same way.
@@ -149,11 +103,11 @@ def _project_kernel(lanes: int, slices: int) -> Any:
                 job, end = job + 1, end + 1
             count, length = (height, width) if by_rows else (width, height)
             strip[:] = 0
-            for start in range(0, count, _STRIP):
-                lines = min(_STRIP, count - start)
+            for start in range(0, count, STRIP):
+                lines = min(STRIP, count - start)
                 for k in range(slices):
-                    at, to = (group * slices + k) * height * width, k * _STRIP * pitch + _MARGIN
-                    _pack(image, at, height, width, by_rows, start, lines, strip, to, pitch, lanes)
+                    at, to = (group * slices + k) * height * width, k * STRIP * pitch + MARGIN
+                    pack(image, at, height, width, by_rows, start, lines, strip, to, pitch, lanes)
                 for view in order[begin:end]:
                     step, slope, peak = walks[view, 1], walks[view, 2], walks[view, 4]
                     origin = walks[view, 0] + start * slope
@@ -163,20 +117,16 @@ def _project_kernel(lanes: int, slices: int) -> Any:
                     low = max(int(np.ceil(min(enter, leave))), 0)
                     high = min(int(np.floor(max(enter, leave))) + 1, bins)
                     steps = load(lane_steps, view * lanes, lanes, lanes)
-                    advance = int(np.rint(slope * _WHOLE)) + (pitch << 32)
+                    advance = int(np.rint(slope * WHOLE)) + (pitch << 32)
                     for bin_ in range(low, high, lanes):
-                        position = int((origin + bin_ * step + walks[view, 3] + _MARGIN) * _WHOLE)
+                        position = int((origin + bin_ * step + walks[view, 3] + MARGIN) * WHOLE)
                         level, rise = filled(out, 0, wide), filled(out, 0, wide)
                         for _ in range(lines):
-                            index, fraction = _within_register(position, steps, out)
-                            at = position >> 32
-                            left = look_up(strip, at, _STRIP * pitch, index, 2, slices)
-                            right = look_up(strip, at, _STRIP * pitch, index + 1, 2, slices)
-                            level += left
-                            rise += (right - left) * fraction
+                            left, gain = crossing(strip, position, steps, pitch, slices)
+                            level, rise = level + left, rise + gain
                             position += advance
                         at = (group * slices * views + view) * bins + bin_
-                        integral = (level + rise * (1 / _ONE)) * peak
+                        integral = (level + rise * (1 / ONE)) * peak
                         add_to_slices(out, at, views * bins, high - bin_, integral, slices)
 
     return project
@@ -187,7 +137,7 @@ def _add_view(
     summed: Any, block: Any, line: int, bins: int, position: int, hat: Any, lanes: int, slices: int
 ) -> Any:
     steps, falling, rising = hat
-    index, fraction = _within_register(position, steps, block)
+    index, fraction = within_register(position, steps, block)
     pitch = bins + 2 * lanes + 2
     # Pixels that miss the detector read the zeros beside it, on one side or the other.
     at = line * pitch + np.int64(min(np.uint64(position >> 32), np.uint64(bins + lanes + 1)))
@@ -199,13 +149,13 @@ def _add_view(
 
 @inline
 def _flush(out: Any, at: int, stride: int, count: int, summed: Any, slices: int) -> None:
-    add_to_slices(out, at, stride, count, summed * (1 / _ONE), slices)
+    add_to_slices(out, at, stride, count, summed * (1 / ONE), slices)
 
 
 @functools.cache
 def _backproject_kernel(lanes: int, slices: int) -> Any:
     # A lone slice takes four registers of pixels abreast, which share each view's constants.
-    wide, abreast = lanes * slices, _SLICES // slices
+    wide, abreast = lanes * slices, SLICES // slices
 
     @kernel(lanes, slices)
     def backproject(
