@@ -20,7 +20,7 @@ lint: .venv/developing
 	$(BIN)/lint-imports
 
 benchmark: .venv/developing
-	$(BIN)/pip install -q --no-deps mbirtorch==0.2.0
+	$(BIN)/pip install -q --no-deps mbirtorch==0.2.0 svmbir==0.5.0
 	$(BIN)/python scripts/benchmarks/run.py -o out/benchmarks
 
 .venv/installed: pyproject.toml requirements.txt

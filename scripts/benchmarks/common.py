@@ -6,6 +6,8 @@ import time
 from pathlib import Path
 
 import numpy as np
+import skimage.data
+import skimage.transform
 import torch
 
 import torchspdhg as tsp
@@ -58,3 +60,32 @@ def problems(size):
         for strength, factor in (("weak", 1), ("strong", 9)):
             tv = factor * weak * (size / 512) ** 1.5  # as the noise in a back-projection scales
             yield f"{name}, {strength}", scan, (side, side), float(f"{tv:.2g}")
+
+
+def photograph(size, name="camera"):
+    """One of scikit-image's pictures, cut to a disc. No constant was fitted on them."""
+    picture = getattr(skimage.data, name)().astype(np.float32) / 255
+    picture = skimage.transform.resize(
+        picture.reshape(*picture.shape[:2], -1).mean(2), (size, size)
+    )
+    offsets = np.arange(size) - (size - 1) / 2
+    return torch.from_numpy(picture * (np.hypot(offsets[:, None], offsets) < 0.48 * size)).float()
+
+
+def photographed(size, geometry, name="camera", noise=0.01):
+    """A scan of a photograph, projected from a grid twice as fine, and its truth."""
+    fine = photograph(2 * size, name)
+    exact = tsp.operators.Radon(geometry, fine.shape, geometry.voxel_size / 2)(fine)
+    truth = torch.nn.functional.avg_pool2d(fine[None], 2)[0]
+    return tsp.Scan(tsp.phantoms.gaussian_noise(exact, noise), geometry), truth
+
+
+def psnr(image, truth):
+    return float(10 * (truth.max() ** 2 / (torch.as_tensor(image) - truth).square().mean()).log10())
+
+
+def cone(side, views):
+    angles = np.arange(views) * 2 * np.pi / views
+    return tsp.ConeBeam(
+        angles, (side, side), source_to_axis=2 * side, source_to_detector=4 * side, pixel_size=2
+    )

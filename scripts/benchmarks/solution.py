@@ -24,8 +24,8 @@ class TimedGap(Gap):
         self.seconds += time.perf_counter() - began
         return value
 
-    def due(self, solver):
-        return self._timed(super().due, solver)
+    def after_epoch(self, solver):
+        return self._timed(super().after_epoch, solver)
 
     def measure(self, solver):
         return self._timed(super().measure, solver)
@@ -33,6 +33,9 @@ class TimedGap(Gap):
 
 class NoGap(Gap):
     """Stands in for the gap that `reconstruct` would add, so that a race times solving alone."""
+
+    def __init__(self):
+        super().__init__(0)
 
     def measure(self, solver):
         return {}
@@ -132,6 +135,7 @@ def run(given):
                 "best fixed balance": fewest if fewest < math.inf else f"> {epochs:g}",
                 "excess below 1e-3 at": float(min(good, default=math.inf)),
                 "tol=1e-3 stops at": stopped.epochs,
+                "stop over excess": stopped.epochs / float(min(good, default=math.inf)),
                 "monitoring": f"{gap.seconds / stopped.seconds:.0%}",
                 "reference's gap": float(best.gap),
             }

@@ -46,6 +46,25 @@ def test_fused_equals_plain(shape, regularizer, weighted, steps, dtype, threads)
     assert_engines_agree(problem, "FusedEngine", 2e-3 if dtype == "float32" else 1e-10, steps=steps)
 
 
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("shape", "batch"), [((13, 21), (2,)), ((9, 16), ()), ((1, 1), ())])
+def test_fused_tgv_equals_plain(shape, batch, dtype):
+    A = Radon(tsp.ParallelBeam(turn(12), 23), shape)
+    b = A(random(*batch, *shape, dtype=getattr(torch, dtype)))
+    prior = fn.TGV([0.05, 0.3] if batch else 0.1, 0.7)
+    problem = tsp.Problem(tsp.Block(fn.LeastSquares(b), A).split(5), prior, fn.Box(0.1, 0.8))
+    assert_engines_agree(problem, "GeneralizedEngine", 2e-3 if dtype == "float32" else 1e-10)
+
+
+@pytest.mark.parametrize("sampling", ["joint", "joint:2", "uniform", "uniform:3", "balanced"])
+@pytest.mark.parametrize("fit", [fn.Poisson, fn.L1, lambda b: fn.Huber(b, 0.3)])
+def test_any_fit_and_sampling_is_fused(fit, sampling):
+    A = Radon(tsp.ParallelBeam(turn(12), 15), (11, 14))
+    blocks = tsp.Block(fit(A(random(11, 14))), A).split(4)
+    problem = tsp.Problem(blocks, fn.TotalVariation(0.2), fn.NonNegative())
+    assert_engines_agree(problem, "FusedEngine", 1e-9, sampling=sampling)
+
+
 TARGETS = random(14, seed=1) - 0.5
 
 

@@ -65,7 +65,7 @@ def test_monitors_do_not_disturb_the_run():
     )
 
 
-def test_default_monitoring_takes_under_a_fifth_of_the_projections(monkeypatch):
+def test_the_default_gap_polishes_once_and_foresees_the_end(monkeypatch):
     sinogram, geometry = small_scan(48, 60)
     solver = tsp.SPDHG(
         tsp.Problem(
@@ -80,9 +80,12 @@ def test_default_monitoring_takes_under_a_fifth_of_the_projections(monkeypatch):
         monkeypatch.setattr(
             Radon, name, lambda A, *rest, f=original: views.append(len(A.geometry)) or f(A, *rest)
         )
-    result = solver.solve(300, Gap(1e-3))
+    ends = []
+    result = solver.solve(300, Gap(1e-3), lambda run: ends.append(run.epoch + run.epochs_left))
     assert result.converged
-    assert 0 < 1 - 2 * 60 * result.epochs / sum(views) <= 0.2
+    assert 0 < sum(views) / (2 * 60) - result.epochs <= 7
+    assert ends[4:] == pytest.approx([result.epochs] * (result.epochs - 4), rel=0.35)
+    assert result.epochs <= 1.5 * tsp.SPDHG(solver.problem).solve(300, Gap(1e-3, every=1)).epochs
 
 
 def test_a_finished_run_frees_its_memory_without_the_collector():

@@ -5,12 +5,15 @@ import math
 import signal
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from tqdm import tqdm
 
 from torchspdhg.base.text import printable
+
+_PROOF_EPOCHS, _BAR_WIDTH = 4, 20  # the last check takes about as long as this many epochs
 
 
 def _encodable(text: Any, stream: Any) -> str:
@@ -51,10 +54,26 @@ def report_table(rows: Sequence[Mapping[str, Any]], columns: Sequence[str]) -> N
         )
 
 
+def outlook(solver: Any, first_epoch: int, first_time: float) -> str:
+    """The epoch and, as far as they can be foreseen, the share that is done and the time left."""
+    done, left = solver.epoch, solver.epochs_left
+    if left is None:
+        gaps = solver.history.get("gap", solver.history.get("restricted_gap", []))
+        known = len(gaps) and not math.isnan(gaps[-1].max())
+        return f"epoch {done}" + (f", gap {gaps[-1].max():.1e}" if known else "")
+    total = done + left + _PROOF_EPOCHS
+    filled = round(_BAR_WIDTH * done / total)
+    text = f"[{'#' * filled:-<{_BAR_WIDTH}}] epoch {done} of about {done + math.ceil(left)}"
+    if done == first_epoch:
+        return text
+    seconds = (time.monotonic() - first_time) / (done - first_epoch) * (total - done)
+    return f"{text}, about {tqdm.format_interval(math.ceil(seconds))} left"
+
+
 @contextlib.contextmanager
 def progress(hidden: bool) -> Iterator[Callable[[Any], bool]]:
-    """A solver callback that shows epoch and gap. The first Ctrl-C ends the run after its epoch."""
-    interrupted = threading.Event()
+    """A solver callback that shows how far along the run is. The first Ctrl-C ends the run after its epoch."""
+    interrupted, began = threading.Event(), dict[str, tuple[int, float]]()
 
     def on_interrupt(*_: Any) -> None:
         if interrupted.is_set():
@@ -62,18 +81,14 @@ def progress(hidden: bool) -> Iterator[Callable[[Any], bool]]:
         interrupted.set()
 
     def advance(solver: Any) -> bool:
-        gaps = solver.history.get("gap", solver.history.get("restricted_gap", []))
-        if len(gaps) and not math.isnan(worst := gaps[-1].max()):
-            bar.set_postfix_str(f"gap {worst:.1e}", refresh=False)
-        bar.update(solver.epoch - bar.n)
+        began.setdefault("at", (solver.epoch, time.monotonic()))
+        bar.set_description_str(outlook(solver, *began["at"]))
         return interrupted.is_set()
 
     on_main = threading.current_thread() is threading.main_thread()
     previous = signal.signal(signal.SIGINT, on_interrupt) if on_main else None
     try:
-        with tqdm(
-            bar_format="epoch {n_fmt}{postfix} [{elapsed}]", disable=hidden or None, leave=False
-        ) as bar:
+        with tqdm(bar_format="{desc} [{elapsed}]", disable=hidden or None, leave=False) as bar:
             yield advance
     finally:
         if on_main:

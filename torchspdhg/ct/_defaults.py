@@ -21,8 +21,14 @@ _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the obj
 _PADDING = 1.5
 
 
-def default_subsets(views: int) -> int:
-    """About 30: fewer leave TV too few updates, and more only add passes over the image."""
+def default_subsets(geometry: Geometry) -> int:
+    """About 30: fewer leave TV too few updates, and more only add passes over the image.
+
+    For a volume such a pass costs as much as several views, so a subset has at least 12.
+    """
+    views = len(geometry)
+    if geometry.ndim == 3 and views < 360:
+        return min(views, max(10, views // 12))
     return views if views <= 48 else min(max(30, views // 24), 100)
 
 
@@ -83,7 +89,7 @@ def memory_needed(
 ) -> int:
     """The peak bytes of a reconstruction above its input."""
     slices = shape[0] if len(shape) > geometry.ndim else 1
-    images, sinograms = 13 + 5 * (len(shape) == 3), 5 + 4 * weighted
+    images, sinograms = 13 + 2 * (len(shape) == 3), 5 + 4 * weighted
     return (
         itemsize
         * items

@@ -1,6 +1,7 @@
 """Filtered back-projection, and FDK for cone beams."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,8 @@ WINDOWS: dict[str, Any] = {
     "hann": lambda frequency: np.cos(math.pi * frequency) ** 2,
     "gaussian": lambda frequency: np.exp(-((frequency / 0.25) ** 2)),
 }
-_VALUES_AT_ONCE = 2**18
+_VALUES_AT_ONCE, _LEAST_VIEWS = 2**18, 12
+AddViews = Callable[[Tensor, Tensor, Rotating, int, float], None]
 
 
 @torch.no_grad()
@@ -49,7 +51,7 @@ def fbp(
         raise InputError("FBP needs a circular scan that is given by angles; use reconstruct")
     shape = None if image_shape is None else tuple(image_shape)[-scan.geometry.ndim :]
     return filtered_backprojection(
-        scan, Radon(scan.geometry, shape, voxel_size), window, device
+        scan, Radon(scan.geometry, shape, voxel_size), window, device, _interpolate_views
     ).to(scan.sinogram.device)
 
 
@@ -59,7 +61,7 @@ def has_fbp(geometry: Geometry) -> bool:
 
 
 def filtered_backprojection(
-    scan: Scan, A: Radon, window: str, device: Device | None = None
+    scan: Scan, A: Radon, window: str, device: Device | None, add_views: AddViews
 ) -> Tensor:
     """FBP on the grid of `A`, a few views at a time."""
     geometry, taper = scan.geometry, named("window", window, WINDOWS)
@@ -86,7 +88,7 @@ def filtered_backprojection(
     response = upload(response, data.device, data.dtype)
     image, step = (
         data.new_zeros(len(data), *shape),
-        max(1, _VALUES_AT_ONCE // (size * math.prod(geometry.shape[1:-1]))),
+        max(_LEAST_VIEWS, _VALUES_AT_ONCE // (size * math.prod(geometry.shape[1:-1]))),
     )
     for item, views in np.ndindex(len(data), -(-len(geometry) // step)):
         chosen = slice(views * step, (views + 1) * step)
@@ -98,7 +100,7 @@ def filtered_backprojection(
         filtered = torch.fft.irfft(torch.fft.rfft(padded, size) * response, size)[
             ..., : bins + 2 * margin
         ]
-        _add_views(image[item], filtered.contiguous(), geometry[chosen], margin, A.voxel_size)
+        add_views(image[item], filtered.contiguous(), geometry[chosen], margin, A.voxel_size)
     return image.reshape(*batch, *shape)
 
 
@@ -135,7 +137,38 @@ def _extended(lines: Tensor, margin: int) -> Tensor:
     return torch.cat([left * fade, lines, right * fade.flip(0)], -1)
 
 
-def _add_views(
+def transpose_views(
+    image: Tensor, filtered: Tensor, geometry: Rotating, margin: int, voxel_size: float
+) -> None:
+    """Back-project by `Aᵀ`, which in a divergent beam is far faster, and good enough for a start.
+
+    It leaves a faint moiré. Its weight falls with the distance as FDK's does, but in a fan by one
+    power less.
+    """
+    if not isinstance(geometry, FanBeam | ConeBeam):
+        return _interpolate_views(image, filtered, geometry, margin, voxel_size)
+    wide: Rotating
+    if isinstance(geometry, ConeBeam):
+        extra = math.ceil(
+            geometry.shape[1] * max(image.shape[1:]) * voxel_size / geometry.source_to_axis / 2
+        )
+        filtered = torch.nn.functional.pad(filtered, (0, 0, extra, extra), "replicate")
+        shape, row = tuple(filtered.shape[1:]), geometry.center_row + extra
+        wide = geometry.replace(
+            detector_shape=shape, center=geometry.center + margin, center_row=row
+        )
+        slant = _obliquity(wide, wide.central_fan().fan_angles())
+    else:
+        if geometry.curved:  # a wider arc might reach behind the source
+            filtered, margin = filtered[..., margin:-margin], 0
+        wide = geometry.replace(detector_size=filtered.shape[-1], center=geometry.center + margin)
+        slant = _obliquity(wide, wide.fan_angles())
+    scale = (geometry.voxel_size / voxel_size) ** (geometry.ndim - 1) / voxel_size
+    weighted = filtered * upload(slant * scale, image.device, image.dtype)
+    image += Radon(wide, tuple(image.shape), voxel_size).T(weighted)
+
+
+def _interpolate_views(
     image: Tensor, filtered: Tensor, geometry: Rotating, margin: int, voxel_size: float
 ) -> None:
     """Back-project by interpolating the detector at each voxel."""

@@ -173,7 +173,7 @@ class Model:
         weights = None if scan.weights is None else arranged(scan.weights)
         block = Block(FITS[model.fit](arranged(scan.sinogram), weights), A)
         if subsets is None:
-            subsets = _defaults.default_subsets(len(scan.geometry))
+            subsets = _defaults.default_subsets(scan.geometry)
         weight = torch.tensor(model.weight, dtype=torch.float64)
         prior = PRIORS[model.prior](weight) if weight.any() else None
         return Problem(

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
 from torchspdhg.base.files import FilePath, as_path, check_output
-from torchspdhg.ct._fbp import filtered_backprojection, has_fbp
+from torchspdhg.ct._fbp import filtered_backprojection, has_fbp, transpose_views
 from torchspdhg.ct._model import OPTIONS, Model
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError, TorchspdhgError
@@ -18,7 +18,7 @@ from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
 from torchspdhg.operators import Radon
 from torchspdhg.operators.partitions import Subsets
-from torchspdhg.solver import SPDHG, Callback, Monitor, Result
+from torchspdhg.solver import SPDHG, Callback, Monitor, Result, blocks_in
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
 
@@ -99,6 +99,8 @@ def reconstruct(
     if model is not None and from_arguments != Model():
         raise InputError(f"give either model or {', '.join(OPTIONS)}, not both")
     model = (model or from_arguments).settled(scan, weigh_each=not isinstance(sinogram, Scan))
+    if subsets is None and resume and checkpoint is not None and checkpoint.exists():
+        subsets = blocks_in(checkpoint) - bool(torch.tensor(model.weight).any()) or None
     problem = model.problem(scan, subsets, partition, seed, device, backend)
     if isinstance(start, str) and start == "fbp":
         start = _first_image(scan, model, problem.like.device)
@@ -143,7 +145,7 @@ def _first_image(scan: Scan, model: Model, device: torch.device) -> Tensor | Non
     if not has_fbp(scan.geometry):
         return None
     A = Radon(scan.geometry, model.grid, model.voxel_size)
-    image = filtered_backprojection(scan, A, "gaussian", device)
+    image = filtered_backprojection(scan, A, "gaussian", device, transpose_views)
     return image if model.constraint == "none" else image.clamp_(min=0)
 
 

@@ -5,21 +5,24 @@ import math
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import quotient
+from torchspdhg.arrays.tensors import as_array, quotient
 from torchspdhg.base.checks import non_negative, warn
-from torchspdhg.monitors._polish import Polish, can_polish
+from torchspdhg.monitors._forecast import epochs_to, forecast
+from torchspdhg.monitors._polish import Polish, can_polish, lower_limit
 from torchspdhg.monitors._repair import Repair
 from torchspdhg.monitors._rounding import primal_side, refuse_extreme_data
+from torchspdhg.monitors._slow_modes import SlowModes
 from torchspdhg.monitors._terms import Terms
 from torchspdhg.monitors._transposes import TOLERANCE, transpose_error
 from torchspdhg.solver import Assessment, Monitor, Readings, RunView
 
 # Costs are counted in epochs rather than timed, so that a run repeats exactly.
-_BUDGET = 0.25  # epochs of monitoring per epoch of solving: a fifth of the run
+_BUDGET = 0.2  # epochs of monitoring per epoch of solving, but for polishing that should succeed
 _OBJECTIVE_COST, _BOUND_COST, _ROUND_COST = 0.4, 0.5, 1.5
 _SPARE = 3.5  # the budget that must be left to begin polishing
 _INTERVAL, _THINNING = 8, 128  # checks are twice as far apart after 128 epochs, 256, and so on
-_SETTLED = 0.3  # of tol: the objective's fall, per e-fold of epochs, at which polishing succeeds
+_GOAL = 0.7  # of tol: the forecast that leaves room for the slack which polishing spends
+_PATIENCE = 1.2  # after polishing has failed, the epochs grow by this before it is tried again
 _GAIN = 100.0  # about how much polishing tightens the plain repair
 
 
@@ -32,8 +35,8 @@ class Gap(Monitor):
     which proves nothing beyond them. If a transpose fails its dot test, or a bound contradicts the
     objective, there is a warning, and the gap is infinite from then on.
 
-    By default the checks are spaced and tightened so as to cost about a fifth of the run at most.
-    With `every`, each check is as tight as it can be. `tol=0` never stops.
+    By default a cheap forecast says when a proof should succeed, and other checks are few and
+    loose. With `every`, each check is as tight as it can be. `tol=0` never stops.
     """
 
     def __init__(self, tol: float = 1e-3, every: int | None = None) -> None:
@@ -43,8 +46,13 @@ class Gap(Monitor):
     def start(self, solver: RunView) -> None:
         self._terms = terms = Terms(solver)
         refuse_extreme_data(terms)
-        self.memory = {"spent": torch.tensor(0.0), "epoch": torch.tensor(0)}
-        self._withdrawn = False
+        self.memory = {
+            "spent": torch.tensor(0.0),
+            "forecasts": torch.zeros(0, 2, dtype=torch.float64),  # rows of (epoch, forecast)
+            "next": torch.tensor(1),  # the epoch of the next forecast
+            "shortfall": torch.tensor(1.0),  # of the last polished gap, over its forecast
+        }
+        self._withdrawn = self._polishes = False
         for number, block in enumerate(terms.blocks):
             if (error := transpose_error(block.A, solver.x)) > TOLERANCE:
                 return self._withdraw(
@@ -52,6 +60,7 @@ class Gap(Monitor):
                 )
         self._repair = Repair(terms)
         self._polishes = self._repair.possible and can_polish(self._repair)
+        self._slow = SlowModes(solver)
         if self._repair.possible:
             # Zero duals give a first bound, usually 0, so a non-negative objective has a gap of at most 1.
             zero = solver.x.new_zeros(())
@@ -64,14 +73,36 @@ class Gap(Monitor):
             self.memory["bound"] = -torch.stack(values).sum(0)
 
     def _withdraw(self, reason: str) -> None:
-        self._withdrawn = True
+        self._withdrawn, self._polishes = True, False
         self.memory.pop("bound", None)
         warn(f"no gap can be given, and none will stop the run: {reason}")
+
+    @property
+    def _forecasts(self) -> bool:
+        return self._thrifty and self._polishes and self.tol > 0
+
+    def after_epoch(self, solver: RunView) -> None:
+        memory = self.memory
+        if not self._forecasts or solver.epoch < int(memory["next"]):
+            return
+        with torch.no_grad():
+            found = forecast(self._terms, solver, self._slow, lower_limit(self._repair))
+        row = torch.tensor([[solver.epoch, found]], dtype=torch.float64)
+        memory["forecasts"] = torch.cat([memory["forecasts"].cpu(), row])
+        wait = min((self.epochs_left(solver) or 0) / 2, solver.epoch / 2)
+        memory["next"] = torch.tensor(solver.epoch + max(1, int(wait)))
+
+    def epochs_left(self, solver: RunView) -> float | None:
+        if not self._forecasts or not len(trail := as_array(self.memory["forecasts"])):
+            return None
+        left = epochs_to(_GOAL * self.tol / float(self.memory["shortfall"]), trail)
+        return max(left - (solver.epoch - trail[-1, 0]), float(trail[-1, 0] < solver.epoch))
 
     def due(self, solver: RunView) -> bool:
         if not self._thrifty:
             return super().due(solver)
-        return solver.epoch % (_INTERVAL << (solver.epoch // _THINNING).bit_length()) == 0
+        interval = _INTERVAL << max((solver.epoch // _THINNING).bit_length(), self._forecasts)
+        return solver.epoch % interval == 0 or self.epochs_left(solver) == 0
 
     def satisfied(self, readings: Readings) -> bool | None:
         certified = not self._withdrawn and self._repair.possible
@@ -88,7 +119,7 @@ class Gap(Monitor):
         if not self._repair.possible:
             return self._restricted(solver)
         terms, duals, memory = self._terms, self._terms.duals(solver), self.memory
-        primal = primal_side(terms, solver, duals)
+        primal = primal_side(terms, solver, duals, self._slow.note)
         objective, highest = primal.objective, primal.objective + primal.own_error
         memory["spent"] += _OBJECTIVE_COST
 
@@ -96,43 +127,46 @@ class Gap(Monitor):
             excess, least = highest - bound, (objective.abs() - primal.own_error).clamp(min=0)
             return torch.where(excess <= 0, 0, excess / least).nan_to_num(math.inf, math.inf)
 
-        polishing, aim = self._worth_polishing(solver, objective), self.tol * objective
+        polishing, aim = self._worth_polishing(solver), self.tol * objective
         # A check that is only there to end the run can give up early; any other is worth tightening.
         decisive = self._thrifty and self._polishes and not solver.finishing
-        if not decisive or solver.epoch.bit_count() == 1 or solver.epoch > _THINNING:
+        overdue = solver.epoch > _THINNING or (not polishing and solver.epoch.bit_count() == 1)
+        if not decisive or overdue:
             plain = self._repair.lower_bound(duals, terms.adjoint(duals), solver.x)
             aim = torch.maximum(aim, gap_of(plain).clamp(max=1) * objective / _GAIN)
             memory["bound"] = torch.fmax(memory["bound"], plain - primal.dual_error)
             memory["spent"] += _BOUND_COST
         if polishing and bool((gap_of(memory["bound"]) > self.tol).any()):
-            polish = Polish(solver, self._repair, objective, primal.penalty, aim)
+            polish = Polish(solver, self._repair, objective, primal.penalty, aim, self._slow)
             enough = self.tol * objective - primal.own_error - primal.dual_error
             bound = polish.bound(enough, decisive)
             memory["bound"] = torch.fmax(memory["bound"], bound - primal.dual_error)
             memory["spent"] += 2 * _BOUND_COST + polish.rounds * _ROUND_COST
+            self._learn_from(solver, float((polish.reached / objective.abs()).nan_to_num(0).max()))
         if (memory["bound"] > highest).any():
             self._withdraw(
                 "a lower bound came out above the objective, so a function's conjugate or an "
                 "operator's transpose is not what it claims to be"
             )
             return self.measure(solver)
-        memory["objective"], memory["epoch"] = objective, torch.tensor(solver.epoch)
         return Assessment(objective, gap_of(memory["bound"]), True)
 
-    def _worth_polishing(self, solver: RunView, objective: Tensor) -> bool:
+    def _worth_polishing(self, solver: RunView) -> bool:
         if not self._polishes or not solver.epoch:
             return False
-        if not self._thrifty:
+        if not self._thrifty or self.epochs_left(solver) == 0:
             return True
-        attempts = (_BUDGET * solver.epoch - float(self.memory["spent"])) / _SPARE
-        if attempts < 1 or solver.finishing:
-            return attempts >= 1
-        if not self.tol or not (before := int(self.memory["epoch"])):
-            return False
-        # Wait for the objective to settle, but less so when a failure is easily afforded.
-        fall = (self.memory["objective"] - objective) / objective.abs()
-        settled = _SETTLED * self.tol * math.log(solver.epoch / before) * max(1, attempts / 2)
-        return not (fall > settled).any()
+        affordable = _BUDGET * solver.epoch - float(self.memory["spent"]) >= _SPARE
+        # A forecast may be too gloomy for ever, so a long run tries regardless.
+        return affordable and (solver.finishing or (self.tol > 0 and solver.epoch >= _THINNING / 2))
+
+    def _learn_from(self, solver: RunView, reached: float) -> None:
+        """Should the run go on, wait until the forecast has fallen as far as the gap must."""
+        memory = self.memory
+        if self._forecasts and len(memory["forecasts"]):
+            foreseen = max(float(memory["forecasts"][-1, 1]) / _GOAL, 1e-30)
+            memory["shortfall"] = torch.tensor(min(max(reached / foreseen, 1.0), 1e3))
+            memory["next"] = torch.tensor(math.ceil(_PATIENCE * solver.epoch))
 
     def _restricted(self, solver: RunView) -> Readings:
         terms, duals, x = self._terms, self._terms.duals(solver), solver.x

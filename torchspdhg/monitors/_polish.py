@@ -14,12 +14,15 @@ from torchspdhg.arrays.tensors import quotient, spread
 from torchspdhg.functionals.forms import BoxForm
 from torchspdhg.kernels import step_kernels
 from torchspdhg.monitors._repair import Repair
+from torchspdhg.monitors._slow_modes import SlowModes
 from torchspdhg.operators import LinearOperator
 from torchspdhg.solver import RunView, per_item, plain_tv
 
-_ROUNDS, _REFUNDING_ROUNDS = 4, 2
-_FIRST_SWEEPS, _SWEEPS, _MOMENTUM = 40, 60, 0.98  # of the TV dual
+_ROUNDS, _MOST_ROUNDS, _REFUNDING_ROUNDS = 4, 8, 2  # more only while the aim is within reach
+_SWEEPS = 60, 240  # of the TV dual in a round: as many as cost about one projection pair
+_DAMPING = 1.3  # e-folds of the sweeps' momentum in a round
 _SHRINK, _LIFT, _SPENDABLE = 0.2, 0.05, 0.8  # shares of the gap that is aimed at
+_UNPAID = 0.1  # of the violation's cost, after a round
 _OVERSTEP = 1.3  # a filtered step on the violation falls short, as it spills onto feasible pixels
 _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 
@@ -36,6 +39,13 @@ def can_polish(repair: Repair) -> bool:
     )
 
 
+def lower_limit(repair: Repair) -> float:
+    """That lower bound, or −∞."""
+    box = repair.terms.g.fused_form()
+    assert isinstance(box, BoxForm)
+    return float(box.lower)
+
+
 class Polish:
     """A copy of the duals, on its way to a bound within `aim` of the objective.
 
@@ -43,14 +53,19 @@ class Polish:
     """
 
     def __init__(
-        self, solver: RunView, repair: Repair, objective: Tensor, penalty: Tensor, aim: Tensor
+        self,
+        solver: RunView,
+        repair: Repair,
+        objective: Tensor,
+        penalty: Tensor,
+        aim: Tensor,
+        slow: SlowModes,
     ) -> None:
         self._repair, self._objective, self._aim = repair, objective, aim
         self._terms = terms = repair.terms
         norm = plain_tv(terms.blocks[-1:])
-        box = terms.g.fused_form()
-        assert norm is not None and isinstance(box, BoxForm)
-        self._norm, self._lower = norm, float(box.lower)
+        assert norm is not None
+        self._norm, self._lower = norm, lower_limit(repair)
         self._x, self._backend = solver.x, solver.kernel_backend
         self._bounded = self._lower > -math.inf
         self._least_push = 0.0 if self._bounded else -math.inf
@@ -58,36 +73,47 @@ class Polish:
         lift = lift * self._bounded
         kept = 1 - lift - quotient(_SHRINK * aim, penalty).clamp(0, 0.1)
         self._duals = [y * spread(kept, y) for y in terms.duals(solver)]
-        for block, y in zip(terms.data, self._duals, strict=False):
-            y.addcmul_(spread(lift, y), repair.anchor(block))
+        for number, y in enumerate(self._duals[: len(terms.data)]):
+            y.addcmul_(spread(lift, y), repair.anchor(number))
+        slow.correct(self._duals)
         self._z = terms.running_adjoint(solver) * spread(kept, solver.x)
         self._z.addcmul_(spread(lift, solver.x), repair.coverage)
         # Lowering z takes an accurate step, which only a filtered projection gives.
         filtered = terms.data[0].A.spectrum() is not None
         self.rounds, self._refunding = 0, _REFUNDING_ROUNDS * filtered
+        self._views = sum(block.A.range_shape[0] for block in terms.data)
+        self._sweeps = min(max(filtered * self._views // 2, _SWEEPS[0]), _SWEEPS[1])
         self._overstep = _OVERSTEP if filtered else 1.0
 
     def bound(self, enough: Tensor, thrifty: bool) -> Tensor:
         """The lower bound, once it is within `enough` of the objective or will get no nearer.
 
-        If `thrifty`, the work also ends when `enough` is out of reach.
+        If `thrifty`, the work also ends when `enough` is out of reach. `reached` is then the gap
+        that all the rounds would have left.
         """
-        self._absorb_in_tv(_FIRST_SWEEPS)
-        while self.rounds < _ROUNDS and not self._finished(enough, thrifty):
+        self._absorb_in_tv(2 * self._sweeps // 3)
+        while self.rounds < _MOST_ROUNDS and not self._finished(enough, thrifty):
             self._absorb_in_data()
             self._terms.adjoint(self._duals, self._z)  # here, once the step's arrays are freed
-            self._absorb_in_tv(_SWEEPS)
+            self._absorb_in_tv(self._sweeps)
             self.rounds += 1
-        return self._repair.lower_bound(
-            self._duals, self._terms.adjoint(self._duals, self._z), self._x
+        spent = self._spent()
+        z = self._terms.adjoint(self._duals, self._z)
+        bound = self._repair.lower_bound(self._duals, z, self._x)
+        # The rounds that were left out would have paid off most of what was owed.
+        self.reached = torch.lerp(
+            spent, self._objective - bound, _UNPAID ** max(_ROUNDS - self.rounds, 0)
         )
+        return bound
 
     def _finished(self, enough: Tensor, thrifty: bool) -> bool:
         if not self._repair.lifts:
-            return False
+            return self.rounds >= _ROUNDS
         spent, owed = self._spent(), self._repair.cost(self._z, self._x)
         done = (spent + owed <= 0.97 * enough) | (owed <= 0.03 * spent)
-        if thrifty and self.rounds >= self._refunding:  # from here on, what is spent only grows
+        if self.rounds >= (
+            self._refunding if thrifty else _ROUNDS
+        ):  # from here on, what is spent only grows
             done |= spent > enough
         return bool(done.all())
 
@@ -101,13 +127,14 @@ class Polish:
         problem, gradient = self._terms.problem, self._terms.blocks[-1].A
         z, field, norm, least = self._z, self._duals[-1], self._norm, self._least_push
         tau, push = 1 / (4 * norm.ndim), torch.zeros_like(z)
+        momentum = 1 - _DAMPING / self._sweeps
         if self._backend == "torch":
             for _ in range(sweeps):
                 old, field = field, self._terms.blocks[-1].f.nearest_dual(field + gradient(push))
                 change = gradient.T(field - old)
-                push = (_MOMENTUM * push - tau * (z.add_(change) + change)).clamp(min=least)
+                push = (momentum * push - tau * (z.add_(change) + change)).clamp(min=least)
         else:
-            table = per_item(problem, tau, 1.0, norm.weight, 1.0, least, math.inf, _MOMENTUM, 1.0)
+            table = per_item(problem, tau, 1.0, norm.weight, 1.0, least, math.inf, momentum, 1.0)
             table = table.repeat_interleave(math.prod(problem.shape[: -norm.ndim]), 0)
             kernels = step_kernels(self._backend, z, len(table), problem.shape[-norm.ndim :])
             for _ in range(sweeps):
@@ -160,8 +187,9 @@ class Polish:
         if shape is None:
             return projection
         modes = torch.arange(bins + 1, device=projection.device)
-        views = sum(block.A.range_shape[0] for block in self._terms.data)
-        ramp = modes.clamp(2 / math.pi**2, max(len(shape.gains), 1) * views / A.range_shape[0])
+        ramp = modes.clamp(
+            2 / math.pi**2, max(len(shape.gains), 1) * self._views / A.range_shape[0]
+        )
         spectrum = torch.fft.rfft(projection, 2 * bins)
         spectrum *= ramp * (1 + _FINE_BOOST * (modes / bins).square())
         return torch.fft.irfft(spectrum).narrow(-1, 0, bins).contiguous()

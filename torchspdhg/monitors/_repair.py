@@ -15,7 +15,9 @@ from torch import Tensor
 from torchspdhg.arrays.tensors import as_array, quotient, spread
 from torchspdhg.functionals.interface import bands
 from torchspdhg.monitors._terms import Terms
-from torchspdhg.solver import Block, natural_balance, plain_tv
+from torchspdhg.solver import natural_balance, plain_tv
+
+_ANCHORED_VIEWS, _EVEN = 150, 0.2  # the least coverage that will do, over the most
 
 
 class Repair:
@@ -41,7 +43,15 @@ class Repair:
         ]
         largest = torch.stack(sizes).amax(0)
         self._height = 100 * natural_balance(problem) * torch.where(largest > 0, largest, 1)
-        self.coverage = terms.adjoint([self.anchor(block) for block in terms.data])
+        rows = sum(block.A.range_shape[0] for block in terms.data)
+        projected = all(block.A.spectrum() for block in terms.data)
+        # A share of a scan's views covers the grid as evenly as all of them, if it covers it at all.
+        for stride in dict.fromkeys((max(1, projected * rows // _ANCHORED_VIEWS), 1)):
+            self._stride, self.coverage = stride, problem.zeros(problem.shape)
+            for number in range(0, len(terms.data), self._stride):
+                self.coverage += terms.data[number].A.T(self.anchor(number))
+            if bool((terms.max(-self.coverage) < -_EVEN * terms.max(self.coverage)).all()):
+                break
         inside = (low < -self.coverage) & (-self.coverage < high)
         if len(terms.blocks) == len(terms.data) and all(
             block.A.non_negative for block in terms.data
@@ -55,11 +65,12 @@ class Repair:
         self.spreads = has_tv and not self.lifts and bool(((low <= 0) & (high >= 0)).all())
         self.possible = self.lifts or self.spreads
 
-    def anchor(self, block: Block) -> Tensor:
-        """A positive dual well inside the block's domain. `coverage` is `Aᵀ` of these."""
+    def anchor(self, number: int) -> Tensor:
+        """A dual well inside a data block's domain, and not negative. `coverage` is `Aᵀ` of these."""
+        block = self.terms.data[number]
         shape = (*self._height.shape, *block.A.range_shape)
         height = self._height.reshape(self._height.shape + (1,) * len(block.A.range_shape))
-        return (block.f.nearest_dual(height) / 2).expand(shape)
+        return (block.f.nearest_dual(height * (number % self._stride == 0)) / 2).expand(shape)
 
     def lower_bound(self, duals: Sequence[Tensor], z: Tensor, x: Tensor) -> Tensor:
         """A bound from the duals and their `z = Aᵀy`, which is overwritten. `x` scales its rounding."""
@@ -78,7 +89,7 @@ class Repair:
                 value = value + terms.conjugate_ceiling(block.f, y)
                 continue
             target = (
-                self.anchor(block) if self.lifts and number < len(terms.data) else y.new_zeros(())
+                self.anchor(number) if self.lifts and number < len(terms.data) else y.new_zeros(())
             )
             value = value + terms.conjugate_ceiling(
                 block.f, torch.lerp(y, target, spread(share, y))
@@ -128,7 +139,7 @@ class Repair:
         )
         duals[-1] = duals[-1] + terms.blocks[-1].A(potential).to(z)
         duals[:-1] = [
-            y + spread(lift, y) * self.anchor(b) for b, y in zip(terms.data, duals, strict=False)
+            y + spread(lift, y) * self.anchor(number) for number, y in enumerate(duals[:-1])
         ]
         fits = [
             -terms.max(-(b.f.nearest_dual(y) / y).nan_to_num(1, 1, 1))

@@ -1,6 +1,7 @@
 """The objective, and how far rounding may have moved it and the bounds beside it."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -47,8 +48,10 @@ def refuse_extreme_data(terms: Terms) -> None:
         )
 
 
-def primal_side(terms: Terms, solver: RunView, duals: list[Tensor]) -> Primal:
-    """Evaluate the objective at the solver's `x`.
+def primal_side(
+    terms: Terms, solver: RunView, duals: list[Tensor], note: Callable[[int, Tensor, Tensor], None]
+) -> Primal:
+    """Evaluate the objective at the solver's `x`, and `note` each block's projection and dual.
 
     An error in `Ax` or `Aᵀy` acts through the other variable. Where the operator's sums cancel,
     the error is relative to its norm, which the steps tell at no cost.
@@ -68,7 +71,8 @@ def primal_side(terms: Terms, solver: RunView, duals: list[Tensor]) -> Primal:
 
     evaluated(terms.g, x)
     pairing, count = torch.zeros_like(objective), math.prod(problem.shape)
-    for y, (block, projection) in zip(duals, terms.projections(x), strict=True):
+    for number, (block, projection) in enumerate(terms.projections(x)):
+        note(number, projection, y := duals[number])
         value, count = evaluated(block.f, projection), count + math.prod(block.A.range_shape)
         if not block.A.exact_transpose:
             pairing += terms.dot(projection, y) - terms.dot(x, block.A.T(y))

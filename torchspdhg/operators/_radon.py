@@ -146,7 +146,10 @@ class Radon(LinearOperator):
         side = max(self.domain_shape[-2:]) * self.voxel_size / self._geometry.voxel_size
         frequency = np.maximum(np.arange(bins) / (2 * bins), 0.4 / side)
         gains = math.pi * side * frequency / views
-        return Spectrum(gains[gains < 1], *self._kinship())
+        geometry, angles = self._geometry, None
+        if isinstance(geometry, Rotating) and geometry.orbit == "circle":
+            angles = geometry.angles[self._rays.chosen]
+        return Spectrum(gains[gains < 1], *self._kinship(), angles)
 
     def _kinship(self) -> tuple[Hashable | None, float]:
         geometry, rays = self._geometry, self._rays

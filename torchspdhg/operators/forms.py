@@ -56,9 +56,11 @@ class Spectrum:
     """How `AAᵀ` behaves along the last axis of the range.
 
     `gains` on the first cosine modes flatten it. Operators of one `kin` are turned copies of each
-    other, and the one with the greatest `reach`, its longest ray, has the largest norm.
+    other, and the one with the greatest `reach`, its longest ray, has the largest norm. `angles`
+    are those of the views, if they lie on a circle.
     """
 
     gains: np.ndarray
     kin: Hashable | None = None
     reach: float = 1.0
+    angles: np.ndarray | None = None

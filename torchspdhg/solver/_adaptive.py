@@ -14,7 +14,8 @@ from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._state import State
 from torchspdhg.solver._step_sizes import StepSizes
 
-_FIRST_BALANCE = 0.35  # of the data term's curvature
+# Of the data term's curvature. From a side of 256 to one of 2048 it grows as the side's root.
+_FIRST_BALANCES, _FULL_SIDE = (0.35, 1.0), 2048
 _LEAST_BALANCE, _LEAST_FORGETTING, _WIDEST = 0.22, 10, 1e4
 _LEAST_STEPS = 10  # between adjustments
 _GAIN, _FADE, _ADJUSTMENTS = 0.3, 0.97, 100
@@ -40,7 +41,9 @@ class AdaptiveSizes(StepSizes):
         super().__init__(problem, tau, sigmas, ramps)
         self._natural = natural_balance(problem)
         self._smooth = all(b.f.conjugate_convexity > 0 for b in problem.data)
-        self.remember({"balance": _FIRST_BALANCE * self._natural})
+        side = max(problem.shape[-2:]) if any(ramps) else 0
+        first = min(max(math.sqrt(side / _FULL_SIDE), _FIRST_BALANCES[0]), _FIRST_BALANCES[1])
+        self.remember({"balance": first * self._natural})
         self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
         self._ratio = min(4.0, schedule.steps_per_epoch**0.4)
         self._stride = _STRIDE if math.prod(problem.shape) >= _SAMPLE_FROM else 1

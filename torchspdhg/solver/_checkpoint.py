@@ -55,3 +55,8 @@ class Checkpoint:
             raise InputError(
                 f"{path} is not a readable checkpoint: {getattr(error, 'strerror', None) or error}"
             ) from None
+
+
+def blocks_in(path: Path) -> int:
+    """How many blocks the run of a checkpoint had."""
+    return len(Checkpoint.read(path, names_only=True).under("y/"))

@@ -47,6 +47,10 @@ class Monitor(ABC):
         """Whether to measure after this epoch."""
         return solver.epoch % self.every == 0
 
+    def epochs_left(self, solver: RunView) -> float | None:
+        """About how many more epochs the stopping rule needs, if that can be foreseen."""
+        return None
+
     @abstractmethod
     def measure(self, solver: RunView) -> Readings:
         """Named values, each with one entry per batch item."""

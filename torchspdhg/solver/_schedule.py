@@ -17,7 +17,8 @@ class Schedule:
 
     `pool` holds those blocks' chances of being in a step; `count` and `data_count` are the
     problem's. `order(len(pool), generator)` gives an epoch's blocks in place of the random draws,
-    which leaves the theory.
+    which leaves the theory. The first `shuffled_epochs` take each block of an even pool once; the
+    theory then holds from where they end.
     """
 
     pool: np.ndarray
@@ -25,6 +26,7 @@ class Schedule:
     data_count: int
     per_step: int = 1
     order: Order | None = None
+    shuffled_epochs: int = 0
 
     def __post_init__(self) -> None:
         pool = frozen_floats("pool", self.pool)
@@ -79,6 +81,8 @@ class Schedule:
             ):
                 raise InputError(f"order must give block numbers from 0 to {size - 1}")
             return drawn.astype(np.int64)
+        if epoch < self.shuffled_epochs and self.per_step == 1 and not np.ptp(self.pool):
+            return generator.permutation(size).reshape(-1, 1)
         length = self.steps_per_epoch
         steps = round((epoch + 1) * length) - round(epoch * length)
         if self.per_step > 1:

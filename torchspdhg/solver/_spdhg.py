@@ -21,6 +21,7 @@ from torchspdhg.kernels import choose_backend
 from torchspdhg.solver._checkpoint import Checkpoint
 from torchspdhg.solver._engine import Engine
 from torchspdhg.solver._fused import FusedEngine
+from torchspdhg.solver._generalized import GeneralizedEngine
 from torchspdhg.solver._identity import Identity, identity_of, matches_version_1
 from torchspdhg.solver._monitor import Assessment, Monitor, Readings
 from torchspdhg.solver._problem import Problem
@@ -93,7 +94,7 @@ class SPDHG(RunView):
         self._identity: Identity | None = None
         self._restored: dict[str, dict[str, Tensor]] = {}
         self._monitors: list[Monitor] = []
-        self._run = object()
+        self._run, self._limit = object(), 0
         self._pending: np.ndarray | None = None
         self.seconds, self._monitoring = time.perf_counter() - began, 0.0
 
@@ -106,7 +107,7 @@ class SPDHG(RunView):
         arrays = [t for f in (self._g, *(b.f for b in problem.blocks)) for t in f.arrays()]
         if compiled and not any(tensor.requires_grad for tensor in (self.x, *arrays)):
             self._kernel_backend = own or choose_backend("auto", problem.like.device)
-        for engine in (FusedEngine(*parts), RowEngine(*parts)):
+        for engine in (FusedEngine(*parts), GeneralizedEngine(*parts), RowEngine(*parts)):
             if self._kernel_backend != "torch" and engine.suits():
                 engine.prepare(self._kernel_backend)
                 self._engine, self._backend = engine, self._kernel_backend
@@ -148,7 +149,7 @@ class SPDHG(RunView):
         """
         epochs, began = whole("epochs", epochs, 0), time.perf_counter() - self.seconds
         self._attach([monitors] if isinstance(monitors, Monitor) else list(monitors))
-        good, ended = (self.epoch, self.x.detach().clone()), None
+        good, ended, self._limit = (self.epoch, self.x.detach().clone()), None, epochs
         found: Findings = []
         verdicts: list[bool | None] = []
         while ended is None:
@@ -188,6 +189,12 @@ class SPDHG(RunView):
         for monitor, memory in zip(late, kept, strict=True):
             monitor.memory = memory
         return result
+
+    @property
+    def epochs_left(self) -> float | None:
+        """About how many more epochs `solve` will take, or `None` if nothing tells."""
+        foreseen = [left for m in self._own() if (left := m.epochs_left(self)) is not None]
+        return min(*foreseen, self._limit - self.epoch) if foreseen else None
 
     def _own(self) -> list[Monitor]:
         return [monitor for monitor in self._monitors if monitor.run is self._run]

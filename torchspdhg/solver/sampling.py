@@ -1,7 +1,7 @@
 """Which blocks each step updates. Wherever a sampling is taken, so is its name."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,6 +30,8 @@ __all__ = [
     "Uniform",
     "register",
 ]
+
+_SHUFFLED_EPOCHS, _SHUFFLED_FROM = 32, 10
 
 
 class Sampling(Claimant, claims=("schedule",), harmless=("_order",)):
@@ -67,12 +69,19 @@ def _in_proportion(
 
 @dataclass(frozen=True)
 class Joint(Sampling):
-    """`per_step` data blocks, drawn uniformly, and the regulariser at every step. The default."""
+    """`per_step` data blocks, drawn uniformly, and the regulariser at every step. The default.
+
+    With one of 10 or more blocks a step, the first 32 epochs draw without replacement, which converges
+    sooner. With fewer blocks that is too like a fixed order, which can oscillate.
+    """
 
     per_step: int = 1
 
     def schedule(self, problem: Problem) -> Schedule:
-        return _in_proportion(np.ones(problem.data_count), problem, self.per_step)
+        even = _in_proportion(np.ones(problem.data_count), problem, self.per_step)
+        return replace(
+            even, shuffled_epochs=_SHUFFLED_EPOCHS * (problem.data_count >= _SHUFFLED_FROM)
+        )
 
 
 @dataclass(frozen=True)
