@@ -9,7 +9,7 @@ from torchspdhg.arrays.devices import place
 from torchspdhg.arrays.noise import noise_level, sample_lines
 from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter, require_finite
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
-from torchspdhg.base.checks import positive
+from torchspdhg.base.checks import positive, warn
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import Box, LeastSquares, TotalVariation
 from torchspdhg.monitors import Gap
@@ -99,7 +99,14 @@ class _Restoration:
     ) -> None:
         self.home, self.A, self.box = image.device, A, box
         self.fit = LeastSquares(place(image.detach(), device), mask=mask)
-        self.batch_ndim = image.ndim - len(A.domain_shape)
+        self.batch_ndim, self.warnings = image.ndim - len(A.domain_shape), list[dict[str, str]]()
+        if image.ndim >= 3 and image.shape[-1] in (3, 4) and min(image.shape[-3:-1]) > 4:
+            text = (
+                f"shape {tuple(image.shape)} looks like a colour picture, whose channels would be smoothed "
+                "into each other; move them to the front (numpy.moveaxis(image, -1, 0))"
+            )
+            self.warnings.append({"kind": "axes", "message": text})
+            warn(text)
 
     def automatic_tv(self, gain: float) -> Tensor:
         """A share of the noise that grows as the noise nears the contrast, as a Laplace prior's does."""
@@ -138,6 +145,6 @@ class _Restoration:
         )
         start = problem.g.nearest(require_finite("image", self.fit.data))
         result = SPDHG(problem, seed=seed, start=start).solve(epochs, gap, callback)
-        result.image = result.image.to(self.home)
+        result.image, result.warnings = result.image.to(self.home), self.warnings
         result.settings |= {"tv": weight.tolist(), "subsets": subsets, "tol": gap.tol}
         return result

@@ -7,7 +7,7 @@ class Note(str):
     """A text with a `kind`, so that programs need not search its words.
 
     The kinds of a scan's notes are "info", "step" (asked for), "mend" (done unasked), "guess",
-    "doubt" and "missing".
+    "doubt" and "missing", and those that results repeat as warnings: "level", "fields", "tilt".
     """
 
     kind: str
@@ -16,6 +16,11 @@ class Note(str):
         note = super().__new__(cls, text)
         note.kind = kind
         return note
+
+    @property
+    def warns(self) -> bool:
+        """Whether it tells of a fault that was not mended."""
+        return self.kind in ("level", "fields", "tilt")
 
     @property
     def text(self) -> str:

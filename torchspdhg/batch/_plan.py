@@ -8,6 +8,7 @@ from typing import Any
 
 from torchspdhg.arrays.devices import choose_device, free_memory
 from torchspdhg.base.files import check_output, remove, size_text
+from torchspdhg.base.notes import as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._records import read_record, size_on_disk, write_record
@@ -21,12 +22,14 @@ OVERLAP = 8  # slices on each side of a slab under 3D TV
 _SAMPLED_ROWS = 8
 
 
-def open_scan(job: Job, **settled: Any) -> OpenScan:
-    """The job's input, with its loading options."""
-    return OpenScan(
-        job.input,
-        {name: value for name, value in job.options.items() if name in LOADING} | settled,
-    )
+def open_scan(job: Job, plan: dict[str, Any] | None = None) -> OpenScan:
+    """The job's input, with its loading options and whatever a plan has settled."""
+    options = {name: value for name, value in job.options.items() if name in LOADING}
+    if plan is None:
+        return OpenScan(job.input, options)
+    # The slabs of a plan of version 1 were not mended, so the rest must not be.
+    options |= {"center": plan["center"]} | ({} if "findings" in plan else {"no_mend": True})
+    return OpenScan(job.input, options, findings=plan.get("findings"))
 
 
 def _fingerprint(job: Job, scan: OpenScan) -> str:
@@ -144,6 +147,7 @@ def _described(scan: OpenScan, sample: Scan, model: Model, grid: tuple[int, ...]
     margins = (0, *(model.margins or ()))[-len(grid) :]
     return {
         "center": scan.center,
+        "findings": scan.findings(),
         "tv": model.weight,
         # Each slab brings its own number of slices.
         "model": model.replace(
@@ -154,5 +158,6 @@ def _described(scan: OpenScan, sample: Scan, model: Model, grid: tuple[int, ...]
         "voxel_size": model.voxel_size,
         "unit": sample.unit,
         "notes": list(scan.notes),
+        "cautions": [[note, note.kind] for note in map(as_note, scan.notes) if note.warns],
         "geometry": plain({"kind": type(sample.geometry).__name__} | sample.geometry.arguments()),
     }

@@ -33,6 +33,8 @@ COLUMNS = (
     "output",
     "message",
     "certified",
+    "misfit",
+    "warnings",
 )
 _REPORTS = ("summary.csv", "contact-sheet.png")
 
@@ -174,5 +176,6 @@ def _row(job: Job, status: str, record: dict[str, Any]) -> dict[str, Any]:
         "input": str(job.input),
         "output": str(job.output),
         "message": "; ".join(record["notes"]),
+        "warnings": "; ".join(entry["message"] for entry in record.get("warnings", ())),
     }
     return {column: known.get(column, record.get(column)) for column in COLUMNS}

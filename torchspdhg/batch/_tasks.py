@@ -1,9 +1,10 @@
 """The work on one slab, and the joining of slabs. A task may safely run twice."""
 
+import json
 import math
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ import torch
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.arrays.thumbnail import thumbnail_png
 from torchspdhg.base.files import atomic, remove
+from torchspdhg.base.notes import Note
 from torchspdhg.base.plain import plain
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._plan import finished, open_scan
@@ -34,7 +36,7 @@ def solve_slab(job: Job, plan: dict[str, Any], first: int, last: int) -> None:
     if _slab_file(job, first).exists() or finished(job, plan["fingerprint"]):
         return
     began = time.perf_counter()
-    piece = _halving(open_scan(job, center=plan["center"]), job, plan, first, last)
+    piece = _halving(open_scan(job, plan), job, plan, first, last)
     with atomic(_slab_file(job, first)) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, seconds=time.perf_counter() - began, **piece)
 
@@ -59,14 +61,13 @@ def _halving(scan: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
 def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: int) -> Piece:
     low, high = max(first - plan["overlap"], 0), min(last + plan["overlap"], source.slices)
     scan = source.read(low, high)
+    scan = scan.replace(notes=[Note(*stored) for stored in plan.get("cautions", ())])
     method = {
         name: job.options[name] for name in set(job.options) & set(SOLVING) - set(MODEL_OPTIONS)
     }
     options: dict[str, Any] = {"device": "auto", "model": Model.from_dict(plan["model"])} | method
     with warnings.catch_warnings():
-        warnings.filterwarnings(
-            "ignore", "stopped at the limit", TorchspdhgWarning
-        )  # the summary says so
+        warnings.simplefilter("ignore", TorchspdhgWarning)  # the summary gives them
         result = reconstruct(scan, **options)
     if result.ended == "diverged":
         raise TorchspdhgError(f"slices {first} to {last - 1} diverged")
@@ -77,6 +78,8 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
         "gap": as_array(result.gap),
         "epochs": result.epochs,
         "certified": result.certified,
+        "misfit": result.misfit,
+        "warnings": json.dumps(result.warnings),
     }
     scalars |= {
         "limited": result.ended == "epochs" and bool(result.settings["tol"]),
@@ -88,6 +91,10 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
     }
 
 
+def _one_of_each_kind(found: Iterable[str]) -> list[dict[str, str]]:
+    return list({entry["kind"]: entry for text in found for entry in json.loads(text)}.values())
+
+
 def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
     """Stream the slabs into the output, and only then record the scan as finished."""
     if record := finished(job, plan["fingerprint"]):
@@ -96,7 +103,8 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
     def gathered(name: str) -> Iterator[np.ndarray]:
         for first, _ in plan["slabs"]:
             with np.load(_slab_file(job, first)) as piece:
-                yield from np.atleast_1d(piece[name])
+                # Slabs of version 1 have no misfit or warnings.
+                yield from np.atleast_1d(piece.get(name, []))
 
     def slices() -> Iterator[np.ndarray]:
         for index, plane in enumerate(gathered("image")):
@@ -119,6 +127,8 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
         "epochs": int(max(gathered("epochs"))),
         "seconds": float(sum(gathered("seconds"))),
         "backend": str(next(gathered("backend"))),
+        "misfit": plain(float(max(gathered("misfit"), default=math.nan))),
+        "warnings": _one_of_each_kind(map(str, gathered("warnings"))),
     }
     report = summary | {
         "objective": objectives,
@@ -130,6 +140,10 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
         | {
             name: plan[name]
             for name in ("center", "tv", "model", "grid", "slabs", "notes", "geometry")
+        }
+        | {
+            "mends": (mends := plan.get("findings", {}).get("mends")),
+            "shifts": mends and mends["shifts"],
         },
     }
     assembled = job.kept(".work") / f"volume{suffix_of(job.output)}"

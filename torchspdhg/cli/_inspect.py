@@ -7,10 +7,11 @@ import numpy as np
 
 from torchspdhg.arrays.devices import free_memory
 from torchspdhg.base.files import as_path, size_text
+from torchspdhg.base.notes import as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.cli._messages import report
 from torchspdhg.cli._parser import INSPECTING, take
-from torchspdhg.ct import Model, grid_for, memory_needed
+from torchspdhg.ct import Model, grid_for, memory_needed, signs_of
 from torchspdhg.io import OpenScan
 from torchspdhg.options import LOADING
 from torchspdhg.report import check_figure_path, save_figure, scan_figure
@@ -50,6 +51,7 @@ def run(given: dict[str, Any]) -> int:
         "unit": scan.unit,
         "memory": needed,
         "notes": scan.notes,
+        "warnings": signs_of(scan),
     }
     if "plot" in options:
         save_figure(scan_figure(scan, path.name), as_path(options["plot"]), "overwrite" in options)
@@ -69,6 +71,8 @@ def run(given: dict[str, Any]) -> int:
         "memory": f"about {size_text(needed)} of {size_text(free)} free"
         + "; use --rows or --bin, or the batch command" * (needed > free),
     }
-    for name, line in [*lines.items(), *(("note", note) for note in scan.notes)]:
+    remarks = [("note", note) for note in scan.notes if not as_note(note).warns]
+    remarks += [("warning", entry["message"]) for entry in facts["warnings"]]
+    for name, line in [*lines.items(), *remarks]:
         report(f"{name:9} {line}")
     return 0

@@ -8,6 +8,7 @@ from typing import Any
 
 from torchspdhg.arrays.devices import choose_device
 from torchspdhg.base.files import as_path, check_output
+from torchspdhg.base.notes import as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.cli._main import INTERRUPTED
 from torchspdhg.cli._messages import progress, report, say
@@ -77,7 +78,8 @@ def solve_and_write(
         figures.check_figure_path(plot, overwrite)
     scan, center = read()
     for note in () if given["quiet"] else scan.notes:
-        say(f"note: {note}")
+        if not as_note(note).warns:  # the run ends with those
+            say(f"note: {note}")
     if output:
         model = Model.from_options(options).replace(weight=0, smoothing=1).settled(scan)
         slices = scan.sinogram.shape[: -len(model.grid)]
@@ -97,6 +99,7 @@ def solve_and_write(
             "voxel_size": result.voxel_size,
             "unit": result.unit,
             "notes": scan.notes,
+            "shifts": result.settings["shifts"],
         },
     )
 
@@ -105,7 +108,17 @@ def conclude(result: Result, given: dict[str, Any], extra: dict[str, Any]) -> in
     """Print the outcome, and return the exit status."""
     summary = {
         name: getattr(result, name)
-        for name in ("epochs", "converged", "ended", "certified", "backend", "seconds", "objective")
+        for name in (
+            "epochs",
+            "converged",
+            "ended",
+            "certified",
+            "backend",
+            "seconds",
+            "objective",
+            "misfit",
+            "warnings",
+        )
     }
     summary |= {
         "gap": result.gap.max(),

@@ -9,12 +9,18 @@ from torchspdhg.ct._model import Model
 from torchspdhg.ct._reconstruct import checkpointing, reconstruct
 from torchspdhg.ct._scan import NoUsableRay, Scan, as_scan
 from torchspdhg.ct._steps import checked_steps
+from torchspdhg.ct.checks.levels import listed
+from torchspdhg.ct.checks.mends import Mends
+from torchspdhg.ct.checks.signs import signs_of
+from torchspdhg.ct.checks.survey import Survey
 
 __all__ = [
     "MODEL_OPTIONS",
+    "Mends",
     "Model",
     "NoUsableRay",
     "Scan",
+    "Survey",
     "as_scan",
     "checked_steps",
     "checkpointing",
@@ -23,8 +29,10 @@ __all__ = [
     "find_center",
     "grid_for",
     "has_fbp",
+    "listed",
     "memory_needed",
     "middle_rows",
     "preprocess",
     "reconstruct",
+    "signs_of",
 ]

@@ -36,8 +36,8 @@ def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) ->
     return center
 
 
-def estimate_center(scan: Scan) -> tuple[float, str | None]:
-    """The centre, and any reason to doubt it."""
+def estimate_center(scan: Scan, second_opinion: bool = True) -> tuple[float, str | None]:
+    """The centre, and any reason to doubt it. A second opinion takes nine back-projections."""
     plane, geometry = _one_plane(scan)
     middle = (plane.shape[1] - 1) / 2
     if min(plane.shape) < 4 or np.ptp(plane) == 0:
@@ -53,12 +53,14 @@ def estimate_center(scan: Scan) -> tuple[float, str | None]:
     for _ in range(3 if fan else 1):
         turn = _as_parallel(plane, geometry.replace(center=center))
         center, mismatch = _by_opposite_rays(turn) if geometry.full_turn else _by_joint(turn)
-    if not geometry.full_turn and mismatch > _CLEAN_JOINT:
+    if second_opinion and not geometry.full_turn and mismatch > _CLEAN_JOINT:
         # The joint rests on the first and last views, between which a sample may have changed.
         sharpest = _by_sharpness(turn, center)
         if sharpest is not None:
             confirmed = abs(sharpest - center) <= 1
             center, mismatch = (center, 0.0) if confirmed else (sharpest, mismatch)
+    if not geometry.full_turn and abs(center - middle) > 0.73 * middle:
+        return float(center), "a half turn about so far an axis would see little of the object"
     return float(center), "the two sides of the scan match poorly" if mismatch > 0.5 else None
 
 
@@ -138,7 +140,9 @@ def _by_joint(half: np.ndarray) -> tuple[float, float]:
     weight = empty / np.maximum(frequency, 1 / bins) ** 2 * (frequency > 0)
     cross = scipy.fft.irfft((weight * own * mirrored.conj()).sum(0), size * _FINE) * size * _FINE
     energy = (weight * (np.abs(own) ** 2 + np.abs(mirrored) ** 2)).sum()
-    best = int(cross[: (2 * bins - 3) * _FINE].argmin())
+    # An axis near the edge makes the two halves miss each other, which is no match.
+    edge = bins // 8 * 2 * _FINE
+    best = edge + int(cross[edge : (2 * bins - 3) * _FINE - edge].argmin())
     return best / (2 * _FINE) + 0.5, float(1 + cross[best] / energy) if energy else 1.0
 
 

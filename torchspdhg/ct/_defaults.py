@@ -18,7 +18,7 @@ _EDGE_ERROR = 0.43  # of the roughness that is not noise: what a grid cannot fit
 _MOST_ERROR = 0.6  # of the step between neighbouring bins; outliers would give more
 _SIDES, _USUAL_SIDE = (64, 256), 128
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
-_PADDING = 1.5
+_PADDINGS, _SPARE = (1.5, 3.0), 1.15
 
 
 def default_subsets(geometry: Geometry) -> int:
@@ -73,7 +73,12 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
     if geometry.image_shape[-1] > len(profile):  # an offset axis: one edge is meant to be inside
         edges = [edges[geometry.center < len(profile) / 2]]
     if max(edges) > _TRUNCATED * float(profile.max()) > 0:
-        margins[-2:] = [math.ceil(side * (_PADDING - 1) / 2) for side in shape[-2:]]
+        # A cylinder whose shadow is this high at the edge is so many times as wide as the detector.
+        wider = _SPARE / math.sqrt(max(1 - (max(edges) / float(profile.max())) ** 2, 1e-6))
+        room = 1.3 * getattr(geometry, "source_to_axis", math.inf) / (max(shape[-2:]) * voxel_size)
+        most = min(_PADDINGS[1] if geometry.ndim == 2 else 2.0, room)
+        factor = max(_PADDINGS[0], min(wider, most))
+        margins[-2:] = [math.ceil(side * (factor - 1) / 2) for side in shape[-2:]]
     if isinstance(geometry, ConeBeam):
         heights = scan.sinogram.transpose(-2, -1).mean(axes)
         if float(heights[[0, -1]].max()) > _TRUNCATED * float(heights.max()) > 0:

@@ -55,6 +55,15 @@ def fbp(
     ).to(scan.sinogram.device)
 
 
+@torch.no_grad()
+def first_image(
+    scan: Scan, shape: tuple[int, ...], voxel_size: float | None, device: Device | None = None
+) -> Tensor:
+    """A smooth FBP to start a run from. Its noise would only slow the run."""
+    A = Radon(scan.geometry, shape, voxel_size)
+    return filtered_backprojection(scan, A, "gaussian", device, _transpose_views)
+
+
 def has_fbp(geometry: Geometry) -> bool:
     """Whether the geometry is circular."""
     return geometry.orbit == "circle"
@@ -137,7 +146,7 @@ def _extended(lines: Tensor, margin: int) -> Tensor:
     return torch.cat([left * fade, lines, right * fade.flip(0)], -1)
 
 
-def transpose_views(
+def _transpose_views(
     image: Tensor, filtered: Tensor, geometry: Rotating, margin: int, voxel_size: float
 ) -> None:
     """Back-project by `Aᵀ`, which in a divergent beam is far faster, and good enough for a start.

@@ -4,25 +4,30 @@ import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
 from torchspdhg.base.files import FilePath, as_path, check_output
-from torchspdhg.ct._fbp import filtered_backprojection, has_fbp, transpose_views
+from torchspdhg.base.notes import as_note
+from torchspdhg.ct._fbp import first_image, has_fbp
 from torchspdhg.ct._model import OPTIONS, Model
 from torchspdhg.ct._scan import Scan, as_scan
+from torchspdhg.ct.checks.misfit import assess, causes_of
+from torchspdhg.ct.checks.signs import signs_of
+from torchspdhg.ct.checks.survey import mended
 from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
-from torchspdhg.operators import Radon
 from torchspdhg.operators.partitions import Subsets
 from torchspdhg.solver import SPDHG, Callback, Monitor, Result, blocks_in
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
 
 _CHECKPOINT_SECONDS = 60.0
+_TELLING_EPOCHS = 15  # before these, an unfinished run's residual says little of the scan
 
 
 def reconstruct(
@@ -37,6 +42,8 @@ def reconstruct(
     tv_3d: bool = False,
     allow_negative: bool = False,
     model: Model | None = None,
+    mend: bool = True,
+    align: bool = False,
     subsets: Subsets | None = None,
     partition: str = "interleaved",
     sampling: SamplingLike = "joint",
@@ -63,6 +70,12 @@ def reconstruct(
       is in `result.settings["tv"]`. `tv_3d` couples the slices of a stack.
     - `model` gives all of these but `weights` as one `Model`, which `result.settings["model"]` keeps.
 
+    The scan:
+
+    - A `Scan` that `load` has not seen is mended as a file would be, unless `mend` is false. An array
+      is solved as it is. `align` finds a shift for each view of either, for `settings["shifts"]`.
+    - `result.misfit` and `result.warnings` say whether the model fits, and what may be wrong.
+
     The method:
 
     - `subsets` (a count or index lists), `partition`, `sampling` and `steps` are as for `Block.split`
@@ -88,6 +101,11 @@ def reconstruct(
         check_output(checkpoint, overwrite=True)
     elif resume:
         raise InputError("resume needs the checkpoint to continue")
+    mend = mend and isinstance(sinogram, Scan) and scan.mends is None
+    if mend or (align and (scan.mends or {}).get("shifts") is None):
+        before, scan = len(scan.notes), mended(scan, {"no_mend": not mend, "align": align})
+        for note in (note for note in scan.notes[before:] if as_note(note).kind == "mend"):
+            warn(note)
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
     from_arguments = Model.from_options(
@@ -103,7 +121,10 @@ def reconstruct(
         subsets = blocks_in(checkpoint) - bool(torch.tensor(model.weight).any()) or None
     problem = model.problem(scan, subsets, partition, seed, device, backend)
     if isinstance(start, str) and start == "fbp":
-        start = _first_image(scan, model, problem.like.device)
+        start = None
+        if has_fbp(scan.geometry):
+            start = first_image(scan, model.grid, model.voxel_size, problem.like.device)
+            start = start if model.constraint == "none" else start.clamp_(min=0)
     solver = SPDHG(problem, sampling, steps, seed=seed, start=start)
     solver.settings["model"] = model.to_dict()
     del start
@@ -118,6 +139,7 @@ def reconstruct(
     )
     if checkpoint is not None and result.ended == "epochs":
         _save_if_possible(solver, checkpoint)
+    _judge(result, scan, model, solver)
     result.image = model.cropped(result.image).to(scan.sinogram.device)
     result.objective, result.gap = (
         result.objective.to(result.image.device),
@@ -135,18 +157,22 @@ def reconstruct(
         "center": getattr(scan.geometry, "center", None),
         "geometry": {"kind": type(scan.geometry).__name__} | scan.geometry.arguments(),
         "notes": list(scan.notes),
+        "mends": scan.mends,
+        "shifts": (scan.mends or {}).get("shifts"),
     }
     return result
 
 
-@torch.no_grad()
-def _first_image(scan: Scan, model: Model, device: torch.device) -> Tensor | None:
-    """A smooth FBP, where the geometry has one. Its noise would only slow the run."""
-    if not has_fbp(scan.geometry):
-        return None
-    A = Radon(scan.geometry, model.grid, model.voxel_size)
-    image = filtered_backprojection(scan, A, "gaussian", device, transpose_views)
-    return image if model.constraint == "none" else image.clamp_(min=0)
+def _judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
+    """Say whether the model fits, and warn of all that is wrong with the scan."""
+    result.warnings = signs_of(scan, model.constraint == "none")
+    if result.ended != "diverged":
+        fit = assess(scan, model, solver)
+        result.misfit, result.residual = np.float64(fit.misfit), torch.from_numpy(fit.residual)
+        if result.converged or result.epochs >= _TELLING_EPOCHS:
+            result.warnings += causes_of(fit, result.warnings)
+    for entry in result.warnings:
+        warn(entry["message"])
 
 
 def checkpointing(path: Path, callback: Callback | None) -> Callable[[SPDHG], bool]:

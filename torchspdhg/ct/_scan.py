@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
@@ -29,6 +30,7 @@ class Scan:
       NaN and infinite rays are masked on construction.
     - `unit` names the unit of the geometry's lengths, and `notes` say what was guessed or done;
       each is a `Note`, a text with a `kind`.
+    - `mends` holds what was found wrong and put right, or is `None` if the scan is still to be checked.
     """
 
     sinogram: Tensor
@@ -36,6 +38,7 @@ class Scan:
     weights: Tensor | None = None
     unit: str | None = None
     notes: tuple[Note | str, ...] = ()
+    mends: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -70,7 +73,7 @@ class Scan:
                 *notes,
                 Note(
                     f"masked {int((~usable).sum())} of {usable.numel()} rays that have no usable value",
-                    "mend",
+                    "info",
                 ),
             )
         vars(self).update(sinogram=sinogram, weights=weights, notes=tuple(map(as_note, notes)))

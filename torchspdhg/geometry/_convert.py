@@ -1,10 +1,12 @@
 """Geometries from other toolkits' conventions."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from torchspdhg.base.checks import warn
 from torchspdhg.base.floats import Floats, frozen_floats
 from torchspdhg.errors import InputError
 from torchspdhg.geometry._base import Geometry
@@ -67,6 +69,9 @@ def from_skimage(theta: Floats, detector_size: int, image_shape: tuple[int, int]
     a pixel from its middle, so the result is then a `VectorGeometry`.
     """
     angles = np.deg2rad(frozen_floats("theta", theta))
+    if angles.size > 8 and np.ptp(angles) <= math.radians(2.02 * math.pi):
+        span = np.rad2deg(np.ptp(angles))
+        warn(f"theta spans only {span:.3g}, which looks like radians; scikit-image takes degrees")
     parallel = ParallelBeam(angles, detector_size, center=detector_size // 2)
     down, right = (side // 2 - (side - 1) / 2 for side in image_shape)
     if down == right == 0:

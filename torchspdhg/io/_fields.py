@@ -9,9 +9,11 @@ import numpy as np
 
 from torchspdhg.base.files import as_path
 from torchspdhg.base.notes import Note
+from torchspdhg.ct import listed
 from torchspdhg.errors import InputError
 from torchspdhg.io._guess import air_level, guess_values
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
+from torchspdhg.io._strays import stray_darks, stray_flats
 from torchspdhg.io.readers import open_source, tiff
 
 
@@ -22,6 +24,12 @@ class Fields:
         self._source, self._data, self._robust = source, data, bool(options.get("outliers"))
         self.flats = self._find("flats", options["flats"]) if "flats" in options else source.flats
         self.darks = self._find("darks", options["darks"]) if "darks" in options else source.darks
+        if data.axes[-2:] == ("bins", "rows"):
+            # Fields are stored as the projections are, whatever their reader took them for.
+            self.flats, self.darks = (
+                f.turned() if f and f.axes[-2:] == ("rows", "bins") else f
+                for f in (self.flats, self.darks)
+            )
         for name, field in (("flats", self.flats), ("darks", self.darks)):
             if field is not None and field.shape[1:] != data.shape[1:]:
                 raise InputError(
@@ -30,13 +38,57 @@ class Fields:
         self.values: str = options.get("values") or ("counts" if self.flats else self._guess())
         if self.values != "counts" and options.get("weighted"):
             raise InputError("--weighted needs counts, but the values are line integrals")
-        if self.values == "counts" and self.flats is None and source.white_level is None:
+        self.guesses_beam = (
+            self.values == "counts" and self.flats is None and source.white_level is None
+        )
+        self._leave_out_strays(options)
+        if self.guesses_beam:
             source.notes.append(
                 Note(
                     "guessed the open beam from the brighter edge, since there are no flats (--flats)",
                     "guess",
                 )
             )
+
+    def _leave_out_strays(self, options: Mapping[str, Any]) -> None:
+        if self.values != "counts":
+            return
+        middle = self._data.shape[1] // 2
+        rows = range(max(middle - 2, 0), min(middle + 2, self._data.shape[1]))
+        fields = {"flats": self.flats, "darks": self.darks}
+        # A blank scan has one frame for each view, and none to spare.
+        frames = {
+            name: field.read(rows).reshape(field.shape[0], -1).astype(float)
+            for name, field in fields.items()
+            if field is not None and (field.shape != self._data.shape or "rows" in field.axes)
+        }
+        for name in fields:
+            stray, field = options.get(f"drop_{name}"), fields[name]
+            if stray is None and len(frames.get(name, ())) > 1:
+                stray = self._strays(name, frames, rows, not options.get("no_mend"))
+            if stray is not None and len(stray):
+                count = field.shape[0] if field else 0
+                if field is None or max(stray) >= count or len(stray) == count:
+                    raise InputError(
+                        f"--drop-{name} must leave some of the {count} {name}, counted from 0"
+                    )
+                setattr(self, name, field.without(stray))
+
+    def _strays(
+        self, name: str, frames: dict[str, np.ndarray], rows: range, mend: bool
+    ) -> np.ndarray:
+        """The frames to leave out, with a note of any that were found."""
+        if name == "flats":
+            dark = np.nanmedian(frames["darks"], 1).min() if "darks" in frames else 0.0
+            stray, fault = stray_flats(frames[name], dark), "differ from the others"
+        else:
+            beam = frames["flats"] if "flats" in frames else self._data.read(rows, 8)
+            stray, fault = stray_darks(frames[name], float(np.nanquantile(beam, 0.9))), "saw light"
+        if len(stray):
+            text = f"{len(stray)} of {len(frames[name])} {name} ({listed(stray)}) {fault}"
+            text += f", and were left out (--drop-{name})" if mend else f" (--drop-{name})"
+            self._source.notes.append(Note(text, "mend" if mend else "fields"))
+        return stray if mend else stray[:0]
 
     def _guess(self) -> str:
         row = self._data.shape[1] // 2
@@ -48,9 +100,12 @@ class Fields:
         if where in source.arrays:
             array = source.arrays[where]
         elif (path := as_path(where)).is_file():
-            array = open_source(path, {}).data
-            array = array.array if isinstance(array, Stack) else array
-            source.files.append(path)
+            other = open_source(path, {"role": option})
+            source.files += other.files
+            if isinstance(array := getattr(other, option) or other.data, Stack):
+                if len(array.frames) < array.array.shape[0] and array.axes[0] == "views":
+                    return array  # some of a NeXus file's frames
+                array = array.array
         else:
             found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))  # noqa: PTH207
             paths = [

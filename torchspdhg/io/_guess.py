@@ -95,3 +95,26 @@ def guess_values(plane: np.ndarray, notes: list[str]) -> str:
     kind = "counts" if contrast > 0 and not near_zero else "line-integrals"
     notes.append(Note(f"guessed that the values are {kind} (--values)", "guess"))
     return kind
+
+
+def axis_runs_along_rows(data: Stack) -> bool:
+    """Whether the frames must be turned. Summed across the axis, every view has the same profile."""
+    views, rows, bins = data.shape
+    if views < 16 or min(rows, bins) < 8 or bins > 2 * rows:
+        return False
+    frames = np.nan_to_num(
+        data.read(range(rows), views // 8).astype(float), nan=0, posinf=0, neginf=0
+    )
+    if frames.min() > 0 and air_level(frames[:, rows // 2]) > frames[:, rows // 2].mean():
+        frames = -np.log(frames)
+
+    def change(profiles: np.ndarray) -> float:
+        # A spectrum's sizes are blind to shifts. The first few show where the edges cut the object.
+        slopes = np.diff(profiles) * np.hanning(profiles.shape[1] - 1) ** 0.25
+        sizes = np.abs(np.fft.rfft(slopes))[:, 1:9]
+        sizes /= np.arange(1, sizes.shape[1] + 1)
+        return float(np.linalg.norm(sizes.std(0)))
+
+    noise = np.median(np.abs(np.diff(frames, axis=2))) / min(rows, bins) ** 0.5
+    by_row, by_bin = change(frames.mean(2)), change(frames.mean(1))
+    return by_row > 4 * (by_bin + noise)

@@ -30,9 +30,7 @@ def frames_and_angles(source: Source, options: Mapping[str, Any]) -> tuple[Stack
     """Settle the axes and the angles, each of which can tell the other."""
     spec, unit, data = options.get("angles"), options.get("angle_unit"), source.data
     if spec is None and source.angles is None:
-        raise InputError(
-            "the scan gives no angles; pass --angles, such as 0:180, 0..360 or a text file"
-        )
+        spec = source.usual_angles or "0..180"  # until the data have been asked
 
     def angles_for(views: int, notes: list[str]) -> np.ndarray:
         if spec is None:

@@ -10,7 +10,15 @@ import torch
 from torchspdhg.base.checks import warn
 from torchspdhg.base.files import FilePath, as_path
 from torchspdhg.base.notes import Note, as_note
-from torchspdhg.ct import NoUsableRay, Scan, checked_steps, estimate_center, middle_rows
+from torchspdhg.ct import (
+    Mends,
+    NoUsableRay,
+    Scan,
+    Survey,
+    checked_steps,
+    estimate_center,
+    middle_rows,
+)
 from torchspdhg.ct.preprocess import (
     BinPixels,
     NormalizeAir,
@@ -25,42 +33,60 @@ from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.io import _layout
 from torchspdhg.io._angles import is_range
 from torchspdhg.io._fields import Fields
+from torchspdhg.io._guess import axis_runs_along_rows
 from torchspdhg.io._toml import with_config
 from torchspdhg.io.readers import open_source, reading
 from torchspdhg.options import LOADING, parsers
 
+_WARNED = ("guess", "missing", "doubt", "mend")
 
-def load(path: FilePath, *, preprocess: Iterable[Step] = (), **options: object) -> Scan:
+
+def load(
+    path: FilePath, *, preprocess: Iterable[Step] = (), mend: bool = True, **options: object
+) -> Scan:
     """Read a scan, correct it with its flats and darks, and find its rotation axis.
 
     The format is told by content. The options are the command line's, with underscores: `angles`,
     `center`, `rows`, `view_step`, `rings` and the rest of the manual's page on files. An array for
     `angles` is in radians; text is as on the command line. `preprocess` lists further steps, which
-    follow those of the options and come before binning. Every guess is warned of, and kept in
-    `Scan.notes`.
+    follow those of the options and come before binning. What the data show to be wrong is mended,
+    unless `mend` is false. Every guess and mending is warned of, and kept in `Scan.notes`.
     """
+    if not parsers.switch("mend", mend):
+        options["no_mend"] = True
     scan = OpenScan(as_path(path), options, preprocess).read()
-    if unsure := [n for n in scan.notes if as_note(n).kind in ("guess", "missing", "doubt")]:
+    if unsure := [n for n in scan.notes if as_note(n).kind in _WARNED]:
         warn(f"{path}: {'; '.join(unsure)}")
     return scan
 
 
 def _steps_of(options: Mapping[str, Any]) -> list[Step]:
     steps: list[Step] = [RemoveOutliers()] * options.get("outliers", False)
-    steps += [NormalizeAir(options["air"])] if "air" in options else []
+    steps += [NormalizeAir(options["air"])] if options.get("air") else []
     return steps + [SuppressRings()] * options.get("rings", False)
 
 
 class OpenScan:
-    """A file whose geometry is settled, and whose rows can be read in any portions."""
+    """A file whose geometry is settled, and whose rows can be read in any portions.
 
-    def __init__(self, path: Path, options: Mapping[str, Any], steps: Iterable[Step] = ()) -> None:
+    `findings` are those of an earlier opening of the same file, which are then not sought again.
+    """
+
+    def __init__(
+        self,
+        path: Path,
+        options: Mapping[str, Any],
+        steps: Iterable[Step] = (),
+        findings: Mapping[str, Any] | None = None,
+    ) -> None:
         given = with_config(options, LOADING)
         self.path, self.source = path, open_source(path, given)
         self.notes, self.files = self.source.notes, self.source.files
         self.options = _layout.merged(parsers.parsed(self.source.defaults, LOADING), given)
         with reading(path):
             self.data, angles = _layout.frames_and_angles(self.source, self.options)
+            self._turned = findings["turned"] if findings else self._must_turn(given)
+            self.data = self.data.turned() if self._turned else self.data
             self.fields = Fields(self.source, self.data, self.options)
         if isinstance(spec := self.options.get("angles"), str | Path) and not is_range(spec):
             self.files.append(as_path(spec))
@@ -69,15 +95,77 @@ class OpenScan:
         self._geometry = _layout.geometry_of(self.data, angles, self.options)
         self._bin, self._view_step = self.options.get("bin", 1), self.options.get("view_step", 1)
         self.binning = self._bin if len(self.rows) >= self._bin else 1  # of the rows
+        self._mends = Mends(**findings["mends"]) if findings else None
         self.steps: list[Step] = []
         for step in [*_steps_of(self.options), *checked_steps(steps)]:
             needs_sample = type(step).estimate is not Step.estimate
             self.steps.append(step.estimate(self._middle_rows()) if needs_sample else step)
 
+    def _must_turn(self, given: Mapping[str, Any]) -> bool:
+        placed = {"axes", "no_mend", "tilt", "center", "center_row", "rows", "columns"} & set(given)
+        if (
+            placed
+            or "source_to_axis" in self.source.defaults
+            or not axis_runs_along_rows(self.data)
+        ):
+            return False
+        order = ",".join(self.data.turned().axes)
+        self.notes.append(
+            Note(f"the rotation axis runs along the rows, so the axes are {order} (--axes)", "mend")
+        )
+        return True
+
+    @property
+    def _middle(self) -> range:
+        return middle_rows(
+            self._geometry, range(self.data.shape[1]) if self._geometry.ndim == 3 else self.rows
+        )
+
     def _middle_rows(self) -> Scan:
-        whole = self._geometry.ndim == 3
-        rows = middle_rows(self._geometry, range(self.data.shape[1]) if whole else self.rows)
-        return self._cleaned(rows, 1, self._geometry)
+        return self._cleaned(self._middle, 1, self._geometry)
+
+    @property
+    def mends(self) -> Mends:
+        """What must be put right, found on first use."""
+        if self._mends is not None:
+            return self._mends
+        center, height, source = self.options.get("center", "auto"), self.data.shape[1], self.source
+        survey = Survey(
+            lambda rows: self._cleaned(rows, 1, self._geometry),
+            self._geometry.resampled(self._columns, range(height)),
+            height,
+            self.rows,
+            self.options,
+            None if center == "auto" else center - self._columns.start,
+        )
+        known = "angles" in self.options or source.angles is not None
+        mends = survey.run(known)
+        if not known and mends.turn is None:
+            if source.usual_angles is None:
+                raise InputError(
+                    "the scan gives no angles; pass --angles, such as 0:180, 0..360 or a text file"
+                )
+            text = f"guessed that the angles are {source.usual_angles} degrees, since there is no theta"
+            self.notes.append(Note(f"{text} (--angles)", "guess"))
+        self.notes += survey.notes
+        if self.fields.guesses_beam and not self.options.get("air") and survey.hides_air():
+            text = (
+                "there are no flats and no air beside the object, so the image's level is unknown"
+            )
+            self.notes.append(
+                Note(f"{text} and it may be cupped; give the open beam (--flats)", "level")
+            )
+        self._mends = mends
+        return mends
+
+    def findings(self) -> dict[str, Any]:
+        """What another opening of the file need not find again, in JSON's types."""
+        return {"turned": self._turned, "mends": self.mends.to_dict()}
+
+    def _mended(self, rows: range, view_step: int, as_stored: Rotating) -> Scan:
+        held = self.mends.rows_for(rows, self.data.shape[1], len(self._columns))
+        scan = self._cleaned(held, view_step, self.mends.turned(as_stored))
+        return self.mends.apply(scan, held, rows, view_step)
 
     def _kept(self, option: str, size: int) -> range:
         chosen = self.options.get(option, slice(0, size))
@@ -91,7 +179,7 @@ class OpenScan:
     def center(self) -> float:
         """The axis on the whole detector, found on first use from every view of the middle rows."""
         if self.options.get("center", "auto") == "auto":
-            center, doubt = estimate_center(self._middle_rows())
+            center, doubt = estimate_center(self._mended(self._middle, 1, self._geometry))
             self.options["center"] = center = round(center + self._columns.start, 2)
             found = f"found the rotation axis at bin {center:g}"
             doubtful = f"{found}, but it is doubtful because {doubt} (--center)"
@@ -106,7 +194,8 @@ class OpenScan:
     def geometry(self) -> Rotating:
         """The geometry of the whole scan as it will be read, without reading it."""
         step, rows = self._bin, self.rows
-        geometry = self._geometry.replace(center=self.center)[:: self._view_step]
+        geometry = self.mends.turned(self._geometry).replace(center=self.center)[:: self._view_step]
+        geometry = geometry[self.mends.kept(self.data.shape[0], self._view_step)]
         if len(self._columns) < step or (geometry.ndim == 3 and len(rows) < step):
             raise InputError(
                 f"--bin {step} leaves nothing of {len(rows)} rows and {len(self._columns)} columns"
@@ -128,11 +217,14 @@ class OpenScan:
         return self._finished(rows, self.geometry(), self._geometry)
 
     def _finished(self, rows: range, geometry: Rotating, as_stored: Rotating) -> Scan:
-        scan = self._cleaned(rows, self._view_step, as_stored)
+        scan = self._mended(rows, self._view_step, as_stored)
         if self._bin > 1:
             scan = BinPixels(self._bin).apply(scan)
         return scan.replace(
-            geometry=geometry, unit=self.options.get("unit"), notes=(*self.notes, *scan.notes)
+            geometry=geometry,
+            unit=self.options.get("unit"),
+            notes=(*self.notes, *scan.notes),
+            mends=self.mends.to_dict(),
         )
 
     def read_middle(self) -> Scan:
@@ -186,7 +278,10 @@ class OpenScan:
                 else Scan(values, geometry)
             )
         except NoUsableRay:
-            if len(rows) >= self.slices * self.binning:
+            if (
+                rows.start <= self.rows.start
+                and rows.stop >= self.rows.start + self.slices * self.binning
+            ):
                 raise
             # Dead rows at the detector's edge must not fail the slabs of a good scan.
             return Scan(torch.zeros_like(values), geometry)

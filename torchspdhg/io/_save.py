@@ -57,7 +57,7 @@ def save(result: Result, path: FilePath, *, overwrite: bool = False) -> None:
     if not isinstance(result, Result):
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
     image = np.atleast_2d(as_array(result.image))
-    report = {name: getattr(result, name) for name in (*_SCALARS, "history")}
+    report = {name: getattr(result, name) for name in (*_SCALARS, "history", "misfit", "warnings")}
     report |= {
         "objective": as_array(result.objective),
         "gap": as_array(result.gap),
@@ -88,5 +88,8 @@ def load_result(path: FilePath) -> Result:
             history={column.attrs["name"]: column[()] for column in columns},
             voxel_size=float(image.attrs["voxel_size"]),
             unit=image.attrs["unit"] or None,
+            # Version 1 has neither of these.
+            misfit=np.float64(math.nan if report.get("misfit") is None else report["misfit"]),
+            warnings=report.get("warnings", []),
             **{name: report[name] for name in _SCALARS},
         )

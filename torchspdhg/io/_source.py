@@ -1,6 +1,6 @@
 """What a reader finds in a file, before any projection is read."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, TypeAlias
@@ -46,6 +46,15 @@ class Stack:
         self.frames = np.arange(views) if frames is None else frames
         self.shape = len(self.frames), rows, bins
 
+    def turned(self) -> "Stack":
+        """The same frames with rows and bins exchanged."""
+        other = {"rows": "bins", "bins": "rows", "views": "views"}
+        return Stack(self.array, tuple(other[axis] for axis in self.axes), self.frames)
+
+    def without(self, frames: Sequence[int]) -> "Stack":
+        """The others of its frames."""
+        return Stack(self.array, self.axes, np.delete(self.frames, np.array(frames, int)))
+
     def read(self, rows: range, view_step: int = 1) -> np.ndarray:
         """Some rows of every `view_step`-th frame, as float32."""
         frames = self.frames[::view_step]
@@ -75,6 +84,7 @@ class Source:
 
     `data` is a `Stack`, or a bare array whose axes are still to be told. `positions` number the
     views if some are missing. `arrays` are what `--flats` and `--darks` may name inside the file.
+    `usual_angles` is the range to guess if the file has no angles and the data cannot tell.
     """
 
     format: str
@@ -88,3 +98,4 @@ class Source:
     files: list[Path] = field(default_factory=list)
     arrays: Mapping[str, Sliceable] = field(default_factory=dict)
     white_level: float | None = None
+    usual_angles: str | None = None

@@ -138,7 +138,7 @@ def _write_zarr(path: Path, volume: Volume) -> None:
         array[index if len(shape) == 3 else ...] = plane
 
 
-RESULT_FORMAT, RESULT_VERSION = "torchspdhg-result", 1
+RESULT_FORMAT, RESULT_VERSION = "torchspdhg-result", 2
 
 
 class _Witness(io.FileIO):

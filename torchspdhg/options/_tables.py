@@ -9,15 +9,18 @@ from torchspdhg.options.parsers import (
     count,
     grid,
     index,
+    indices,
     number,
     one_of,
     or_auto,
     sampling,
     side,
+    small_angle,
     span,
     subset_count,
     switch,
     text,
+    width,
 )
 
 LOADING = {
@@ -52,10 +55,27 @@ LOADING = {
     "columns": Option(span, "START:STOP", "keep only these detector columns"),
     "view_step": Option(count, "N", "use every Nth view"),
     "bin": Option(side, "N", "average N×N detector pixels"),
-    "air": Option(side, "N", "the outer N columns see air: undo beam drift and offsets"),
+    "air": Option(
+        width, "N", "the outer N columns see air: undo drift and offsets; 0 leaves the level"
+    ),
     "outliers": Option(switch, None, "replace bright and dark spots"),
     "rings": Option(switch, None, "suppress rings"),
     "weighted": Option(switch, None, "weight each ray by its counts"),
+    "no_mend": Option(switch, None, "mend nothing unasked; only warn"),
+    "drop_views": Option(
+        indices, "LIST", "views to leave out, such as 3,40:46, or none (default: the lost ones)"
+    ),
+    "drop_flats": Option(indices, "LIST", "flats to leave out, likewise (default: the stray ones)"),
+    "drop_darks": Option(indices, "LIST", "darks to leave out, likewise"),
+    "sense": Option(
+        one_of("same", "reversed"),
+        "WAY",
+        "the stage turned as the angles say (same), or the other way (reversed)",
+    ),
+    "axis_tilt": Option(
+        small_angle, "DEGREES", "the axis leans towards higher bins in higher rows; 0 leaves it"
+    ),
+    "align": Option(switch, None, "find and undo a shift of each view"),
 }
 
 SOLVING = {

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from torchspdhg.base.checks import (
     MAX_SIDE,
     MAX_SUBSETS,
+    MAX_VIEWS,
     finite,
     named,
     non_negative,
@@ -27,11 +28,13 @@ class Option(NamedTuple):
     help: str
 
 
-def _from_text(convert: Callable[[str], Any], check: Callable[..., Any], *limits: int) -> Parser:
+def _from_text(convert: Callable[[Any], Any], check: Callable[..., Any], *limits: int) -> Parser:
     def parse(name: str, value: Any) -> Any:
         try:
             # Python would read "1_0" as 10, which no user means.
-            value = convert(value) if isinstance(value, str) and "_" not in value else value
+            if isinstance(value, str) and "_" not in value:
+                power = convert is int and re.fullmatch(r"[0-9]{1,9}[eE]\+?[0-9]", value.strip())
+                value = convert(float(value) if power else value)
         except ValueError:
             hint = "; write decimals with a point" if "," in value else ""
             raise InputError(
@@ -52,6 +55,7 @@ count, index, side = (
 )
 
 
+width = _from_text(int, whole, 0, MAX_SIDE)
 subset_count = _from_text(int, whole, 1, MAX_SUBSETS)
 
 
@@ -70,8 +74,18 @@ def switch(name: str, value: Any) -> bool:
 
 
 def one_of(*choices: str) -> Parser:
-    """One of some words."""
-    return lambda name, value: named(name, value, {choice: choice for choice in choices})
+    """One of some words, in any case."""
+    known = {choice: choice for choice in choices}
+    return lambda name, value: named(
+        name, value.lower() if isinstance(value, str) else value, known
+    )
+
+
+def small_angle(name: str, value: Any) -> float:
+    """Degrees, up to 20 either way."""
+    if abs(degrees := number(name, value)) > 20:
+        raise InputError(f"{name} must be within 20 degrees of zero, not {degrees:g}")
+    return degrees
 
 
 def or_auto(parse: Parser) -> Parser:
@@ -110,6 +124,18 @@ def span(name: str, value: Any) -> slice:
         )
     start = int(ends[1] or 0)
     return slice(start, (int(ends[3]) if ends[3] else None) if ends[2] else start + 1)
+
+
+def indices(name: str, value: Any) -> tuple[int, ...]:
+    """Numbers and spans such as "3,40:46", or "none"."""
+    if isinstance(value, str | list | tuple) and value in ("none", [], ()):
+        return ()
+    spans = listed(span)(name, value)
+    if any(part.stop is None or part.stop > MAX_VIEWS for part in spans):
+        raise InputError(
+            f"each span of {name} needs an end of at most {MAX_VIEWS}, unlike {value!r}"
+        )
+    return tuple(sorted({number for part in spans for number in range(part.start, part.stop)}))
 
 
 def axes(name: str, value: Any) -> tuple[str, ...]:

@@ -29,8 +29,10 @@ def _middle_fbp(
 
 
 def reconstruction_figure(scan: Scan, result: Result, title: str) -> Figure:
-    """FBP beside the result on one grey scale, a profile through both, and the convergence."""
-    figure, ((left, right), (profile, curves)) = new_figure(2, 2, 5.2, 4.2, height_ratios=[1.7, 1])
+    """FBP beside the result on one grey scale, the residual, a profile, and the convergence."""
+    figure, panels = new_figure(2, 3, 4.8, 4.0, height_ratios=[1.7, 1])
+    (left, right, rest), (profile, curves, remarks) = panels
+    _show_fit(rest, remarks, result)
     image, plain = (
         middle_slice(result.image),
         _middle_fbp(scan, tuple(result.image.shape), result.voxel_size),
@@ -78,6 +80,24 @@ def reconstruction_figure(scan: Scan, result: Result, title: str) -> Figure:
             panel.legend(frameon=False)
     figure.suptitle(literal(title))
     return figure
+
+
+def _show_fit(picture: Any, remarks: Any, result: Result) -> None:
+    remarks.set_axis_off()
+    lines = [line for entry in result.warnings for line in textwrap.wrap(entry["message"], 62)]
+    text = "\n".join(map(literal, lines[:13])) or "no warnings"
+    remarks.text(0, 1, text, va="top", fontsize=8.5, color="#D55E00" if lines else "0.4")
+    if result.residual is None:
+        return picture.set_axis_off()
+    residual = result.residual.numpy()
+    reach = float(np.quantile(np.abs(residual), 0.995)) or 1.0
+    show(
+        picture,
+        residual,
+        f"residual sinogram, misfit {result.misfit:.2g}",
+        (-reach, reach),
+        aspect="auto",
+    )
 
 
 def scan_figure(scan: Scan, title: str) -> Figure:

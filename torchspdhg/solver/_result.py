@@ -28,6 +28,9 @@ class Result:
     - `history` maps "epoch", "seconds" (spent on set-up and steps) and each monitored value to an
       array with one row per check. A value that a check skipped is NaN.
     - `settings` holds what was chosen, such as `tv`, so that the run can be repeated.
+    - `misfit`, from `reconstruct`, is the worst item's residual over what the noise and the grid
+      explain: about 1 when all is well. `residual` is that item's middle sinogram, on up to 200 views.
+    - `warnings` lists what may be wrong with the scan, each as a `kind` and a `message`.
     """
 
     image: Tensor
@@ -42,6 +45,9 @@ class Result:
     settings: dict[str, Any] = field(default_factory=dict)
     voxel_size: float = 1.0
     unit: str | None = None
+    misfit: float = math.nan
+    warnings: list[dict[str, str]] = field(default_factory=list)
+    residual: Tensor | None = None
 
     @property
     def converged(self) -> bool:
@@ -51,9 +57,10 @@ class Result:
     def __repr__(self) -> str:
         worst = float(self.gap.max()) if self.gap.numel() else 0.0
         gap = f", {'gap ≤' if self.certified else 'restricted gap'} {worst:.2g}"
+        misfit = "" if math.isnan(self.misfit) else f", misfit {self.misfit:.2g}"
         return (
             f"Result(image {'×'.join(map(str, self.image.shape))}, {ENDINGS[self.ended]}, "
-            f"{self.epochs} epochs{gap if math.isfinite(worst) else ''}, "
+            f"{self.epochs} epochs{gap if math.isfinite(worst) else ''}{misfit}, "
             f"{self.seconds:.3g} s on {self.backend})"
         )
 

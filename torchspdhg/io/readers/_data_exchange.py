@@ -6,7 +6,6 @@ from typing import Any
 
 import h5py
 
-from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
 from torchspdhg.io._angles import unit_named
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
@@ -46,14 +45,7 @@ def read(file: h5py.File, options: Mapping[str, Any]) -> Source:
     if "angles" in options:
         return source
     if group.get("theta", getlink=True) is None:
-        source.defaults["angles"] = "0..180"
-        source.notes.append(
-            Note(
-                "guessed that the angles run from 0° to 180° with both ends, "
-                "since there is no theta (--angles)",
-                "guess",
-            )
-        )
+        source.usual_angles = "0..180"
         return source
     theta = _h5.dataset(group, "theta", files)
     source.angles = theta[()]

@@ -1,0 +1,1 @@
+"""Checking a scan: what can be mended, and what must be warned of."""

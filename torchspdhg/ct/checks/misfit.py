@@ -1,0 +1,177 @@
+"""Whether the model fits: the residual against what the noise, the grid and the prior explain."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import scipy
+import torch
+from torch import Tensor
+
+from torchspdhg.arrays.noise import noise_level, roughness, sample_lines
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.ct._center import estimate_center
+from torchspdhg.ct._corrections import select_views
+from torchspdhg.ct._model import Model
+from torchspdhg.ct._scan import Scan
+from torchspdhg.ct.checks import levels
+from torchspdhg.ct.checks.signs import Finding, finding, hardening
+from torchspdhg.ct.checks.turns import reversal_gain
+from torchspdhg.geometry import ConeBeam, Geometry, ParallelBeam
+from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.operators import Radon
+from torchspdhg.solver import RunView
+
+POOR = 2.5  # a misfit from which a run warns
+_VIEWS = 200  # the most that are projected again
+_GRID_ERROR = 0.7  # of the data's roughness that is not noise
+_SOLVER_ERROR = 1e-3  # of the data: what a run leaves when it stops
+_MOST_CORRELATION = 2.0  # by which noise may exceed what differences along the detector show
+
+
+@dataclass(frozen=True)
+class Fit:
+    """The worst item's misfit, and its middle sinogram with the image's projection, on some views."""
+
+    misfit: float
+    data: np.ndarray
+    model: np.ndarray
+    usable: np.ndarray
+    geometry: Geometry
+
+    @property
+    def residual(self) -> np.ndarray:
+        """Data less model, and zero for a masked ray."""
+        return (self.data - self.model) * self.usable
+
+
+@torch.no_grad()
+def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
+    """Project the solver's image again, on a sample of the views."""
+    views, image = len(scan.geometry), solver.problem.image(solver.x)
+    scan = select_views(scan, slice(None, None, math.ceil(views / _VIEWS)))
+    geometry, batch = scan.geometry, len(solver.problem.batch_shape)
+    A = Radon(geometry, model.grid[-geometry.ndim :], model.voxel_size)
+    data, projection = scan.sinogram.detach(), A(image).to(scan.sinogram.device)
+    weights = (
+        torch.ones_like(data[..., :1]).expand_as(data)
+        if scan.weights is None
+        else scan.weights.detach()
+    )
+    lines, kept = sample_lines(data, batch), sample_lines(weights, batch)
+    residual = (data - projection) * weights.sqrt()
+    usable = (kept > 0).double().mean((1, 2)).clamp(min=1e-9)
+    found = sample_lines(residual, batch).square().mean((1, 2)) / usable
+    white, rough = noise_level(lines, kept).square(), roughness(lines, kept).square() / usable
+    noise = white
+    if len(geometry) > 1:  # noise that a scintillator has blurred still differs from view to view
+        changes = sample_lines(residual.diff(dim=-geometry.ndim), batch)
+        changes = (changes - changes.mean(-1, keepdim=True)).abs().flatten(1).median(1).values
+        noise = ((changes / 0.6745).square() / 2).clamp(white, _MOST_CORRELATION**2 * white)
+    bias = _bias(solver, model, geometry, views) / (kept.mean((1, 2)) / usable).clamp(min=1e-300)
+    floor = _SOLVER_ERROR**2 * (kept * lines.square()).mean((1, 2))
+    expected = (
+        noise
+        + _GRID_ERROR**2 * (rough - white).clamp(min=0)
+        + (bias - noise / 2).clamp(min=0)
+        + floor
+    )
+    misfits = torch.where(found > 0, found / expected, 0).sqrt().nan_to_num(math.inf, math.inf)
+    worst = int(misfits.argmax())
+
+    def plane(values: Tensor) -> np.ndarray:
+        item = values.reshape(-1, *values.shape[batch:])[worst]
+        rows = scan.by_rows(item).reshape(-1, len(geometry), geometry.shape[-1])
+        row = round(getattr(geometry, "center_row", len(rows) // 2))
+        return as_array(rows[min(max(row, 0), len(rows) - 1)]).astype(float)
+
+    flat = (
+        geometry.central_fan()
+        if isinstance(geometry, ConeBeam) and not geometry.pitch
+        else geometry
+    )
+    return Fit(
+        float(misfits[worst]), plane(scan.filled()), plane(projection), plane(weights) > 0, flat
+    )
+
+
+def _bias(solver: RunView, model: Model, geometry: Geometry, views: int) -> Tensor:
+    """The mean square residual that balances the prior's pull `u`: `⟨u, (AᵀA)⁻¹u⟩` for each ray."""
+    problem, items = solver.problem, math.prod(solver.problem.batch_shape)
+    pull = torch.zeros_like(solver.x)
+    for block, y in zip(problem.regularizers, solver.y[len(problem.data) :], strict=True):
+        pull += block.A.T(y)
+    height, width = model.grid[-2:]
+    pull, image = (problem.image(v).reshape(items, -1, height, width) for v in (pull, solver.x))
+    slices, chosen = pull.shape[1], slice(pull.shape[1] // 16, None, max(1, pull.shape[1] // 8))
+    frequency = torch.hypot(torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width))
+    inverse = (math.pi * frequency / views).clamp(max=1 / max(height, width)).double()
+    energies = []
+    for own, values in zip(pull[:, chosen], image[:, chosen], strict=True):
+        # Where the image is at its bound, the bound takes the pull.
+        spectrum = torch.fft.rfft2((own * (values != 0)).cpu().double(), norm="ortho")
+        energies.append(2 * slices * (spectrum.abs().square() * inverse).sum((1, 2)).mean())
+    size, pixel, shape = model.voxel_size or 1.0, geometry.voxel_size, geometry.shape
+    rays = views * math.prod(shape[1:]) * (slices if len(shape) == 2 else 1)
+    return torch.stack(energies) / (size**2 * (size / pixel) ** (len(shape) - 1) * rays)
+
+
+def causes_of(fit: Fit, known: list[Finding]) -> list[Finding]:
+    """What the residual's shape tells beyond the `known` findings."""
+    geometry, kinds = fit.geometry, {entry["kind"] for entry in known}
+    large = len(fit.data) >= levels.FEWEST_VIEWS and fit.data.shape[1] >= levels.FEWEST_BINS
+    found: list[Finding] = []
+    if large and not kinds & {"values", "axes", "angles", "lost-views"}:
+        circular = geometry.ndim == 2 and geometry.orbit == "circle"
+        if circular and isinstance(geometry, Rotating) and fit.misfit > 1.3:
+            found += _wrong_geometry(fit, geometry)
+        found += [] if found else _motion(fit)
+        if (
+            not found
+            and circular
+            and not isinstance(geometry, ParallelBeam)
+            and fit.usable.mean() > 0.99
+        ):
+            explained = np.stack([np.ones(len(fit.data)), fit.model.sum(1)], 1)
+            found += hardening(fit.model, fit.residual.sum(1), explained)
+    if fit.misfit > POOR and not found and not kinds - {"rings", "beam-hardening"}:
+        found.append(
+            finding(
+                "poor-fit",
+                f"the residual is {fit.misfit:.2g} times what noise and the grid explain, so the image may be "
+                "wrong; look at it (--plot), and check the angles, the axis, the grid and the flats",
+            )
+        )
+    return found
+
+
+def _wrong_geometry(fit: Fit, geometry: Rotating) -> list[Finding]:
+    evidence = f"the residual is {fit.misfit:.2g} times what noise explains, and"
+    if gain := reversal_gain(fit.data, geometry, False):
+        return [
+            finding(
+                "sense", f"{evidence} {gain:.2g} times smaller with the angles negated (--sense)"
+            )
+        ]
+    center, doubt = estimate_center(
+        Scan(torch.from_numpy(fit.data), geometry), second_opinion=False
+    )
+    if doubt or abs(center - geometry.center) < 0.75 or _motion(fit):
+        return []
+    text = f"{evidence} the data put the axis at bin {center:.2f}, not {geometry.center:.2f}"
+    return [finding("center", f"{text} (--center, or --axis-tilt if rows differ)")]
+
+
+def _motion(fit: Fit) -> list[Finding]:
+    """Shifts that change from one view to the next leave a residual in the shape of the slope."""
+    slope = scipy.ndimage.gaussian_filter1d(fit.model, 1.0, order=1, mode="nearest") * fit.usable
+    energy, residual = np.square(slope).sum(1), fit.residual
+    if not energy.all():
+        return []
+    shifts = (residual * slope).sum(1) / energy
+    size = float(np.sqrt(np.square(np.diff(shifts)).mean() / 2))
+    share = size**2 * energy.sum() / max(np.square(residual).sum(), np.finfo(float).tiny)
+    if size < 0.25 or share < max(0.15, 8 / fit.data.shape[1]):
+        return []
+    text = f"shifts of single views, by {size:.2g} bins or more, explain {min(share, 1):.0%} of the residual"
+    return [finding("motion", f"{text}: the sample or the stage moved (--align)")]

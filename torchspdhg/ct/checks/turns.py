@@ -1,0 +1,70 @@
+"""How far, and which way, the stage turned."""
+
+import math
+
+import numpy as np
+
+from torchspdhg.ct.checks.levels import FEWEST_BINS, FEWEST_VIEWS
+from torchspdhg.ct.checks.trials import trial_misfit
+from torchspdhg.geometry import FanBeam
+from torchspdhg.geometry.rotating import Rotating
+
+_SOUND = 1.5  # a trial's misfit below which no other geometry need be tried
+_CLEAR = 1.3  # how many times worse the loser must fit
+_TOLERABLE = 6.0  # a winner that fits worse than this has some other fault
+_TIE = 1.02
+#: In order of preference where the data cannot tell. Each has its degrees, and whether it ends there.
+TURNS = {"0..180": (180, True), "0:180": (180, False), "0:360": (360, False), "0..360": (360, True)}
+
+
+def angles_of(turn: str, views: int) -> np.ndarray:
+    """The radians of one of `TURNS`."""
+    degrees, ends = TURNS[turn]
+    return np.deg2rad(np.linspace(0, degrees, views, endpoint=ends))
+
+
+def impossible_angles(angles: np.ndarray) -> str | None:
+    """Why these cannot be the angles of a scan, if so."""
+    values, counts = np.unique(np.round(angles, 7), return_counts=True)
+    if len(angles) >= 4 and np.ptp(angles) < math.radians(0.2):
+        return f"all {len(angles)} views have the angle {math.degrees(angles[0]):.4g}°"
+    if counts.max() > max(len(angles) / 5, 4 * np.median(counts), 5):
+        stuck = math.degrees(values[counts.argmax()])
+        return f"{counts.max()} of the {len(angles)} views have the angle {stuck:.4g}°"
+    return None
+
+
+def find_turn(
+    plane: np.ndarray, geometry: Rotating, kept: np.ndarray, views: int, find_axis: bool
+) -> str | None:
+    """The one of `TURNS` that fits, if one clearly does. `plane` has the `kept` ones of `views`."""
+    if len(plane) < FEWEST_VIEWS or plane.shape[1] < FEWEST_BINS:
+        return None
+    senses = (1, -1) if isinstance(geometry, FanBeam) else (1,)
+    misfits = {
+        turn: min(
+            trial_misfit(
+                plane, geometry.replace(angles=sense * angles_of(turn, views)[kept]), find_axis
+            )
+            for sense in senses
+        )
+        for turn in TURNS
+    }
+    least = min(misfits.values())
+    best = next(turn for turn, misfit in misfits.items() if misfit <= _TIE * least)
+    rival = min(misfit for turn, misfit in misfits.items() if TURNS[turn][0] != TURNS[best][0])
+    return best if least < _TOLERABLE and rival > _CLEAR * least else None
+
+
+def reversal_gain(plane: np.ndarray, geometry: Rotating, find_axis: bool) -> float | None:
+    """How many times better a fan fits with its angles negated, if it clearly does."""
+    if (
+        not isinstance(geometry, FanBeam)
+        or len(plane) < FEWEST_VIEWS
+        or plane.shape[1] < FEWEST_BINS
+    ):
+        return None
+    if (given := trial_misfit(plane, geometry, find_axis)) < _SOUND / _CLEAR:
+        return None
+    gain = given / trial_misfit(plane, geometry.replace(angles=-geometry.angles), find_axis)
+    return gain if gain > _CLEAR else None
