@@ -54,11 +54,11 @@ def large_slice(size):
 
 def divergent_pairs(size):
     def cost(geometry, repeats):
-        """Each is timed beside parallel beam, since the machine's pace drifts."""
+        """Each is timed by turns with parallel beam, since the machine's pace drifts."""
         plain = half_turn(size, 360)
-        rival = pair_seconds(plain, 9) / size**2 / 360
-        ours = pair_seconds(geometry, repeats) / np.prod(geometry.image_shape) / len(geometry)
-        return ours / ((rival + pair_seconds(plain, 9) / size**2 / 360) / 2)
+        times = [(pair_seconds(plain, 9), pair_seconds(geometry, 1)) for _ in range(repeats)]
+        rival, ours = np.min(times, 0)
+        return ours / np.prod(geometry.image_shape) / len(geometry) / (rival / size**2 / 360)
 
     for side in (size // 2, size):
         yield (

@@ -102,6 +102,14 @@ def test_what_is_not_mended_is_named(mishap, kind, seed, tmp_path):
 
 
 @pytest.mark.parametrize("seed", SEEDS)
+def test_beam_hardening_is_corrected_up_to_a_scale(seed, tmp_path):
+    mishaps.two_energies(run := Run(seed))
+    result = solved(run, tmp_path, beam_hardening="auto")[1]
+    result.image *= (run.truth**2).sum() / (result.image[0].numpy() * run.truth).sum()
+    assert run.error(result) < 0.06 and not result.warnings
+
+
+@pytest.mark.parametrize("seed", SEEDS)
 def test_alignment_finds_the_shifts(seed, tmp_path):
     mishaps.jitter(run := Run(seed))
     _, result = solved(run, tmp_path, align=True)
@@ -239,3 +247,10 @@ def test_the_commands_give_misfit_and_warnings(cli, tmp_path):
     assert (status, facts["misfit"], facts["warnings"]) == (0, stored.misfit, stored.warnings)
     assert kinds(stored) == ["rings"] and "warning:" in err and "--rings" in err
     assert json.loads(cli("inspect", path, "--json")[1])["warnings"] == facts["warnings"]
+
+
+@pytest.mark.parametrize("views", [49, 98, 103, 187, 196])
+def test_the_axis_is_found_whatever_the_number_of_views(views):
+    geometry = tsp.ParallelBeam(turn(views), 64, 33.4)
+    sinogram = tsp.phantoms.random_ellipses(50).project(geometry)
+    assert tsp.find_center(sinogram, geometry) == pytest.approx(33.4, abs=0.3)

@@ -64,8 +64,9 @@ def test_data_exchange_in_other_axes_units_byte_order_and_compression(tmp_path):
     check(tsp.load(path))
     with h5py.File(path, "a") as file:
         del file["exchange/theta"]
+    check(tsp.load(path))
     with pytest.warns(tsp.TorchspdhgWarning, match="guessed that the angles"):
-        assert tsp.load(path).geometry.angles[-1] == pytest.approx(np.pi)
+        assert tsp.load(path, mend=False).geometry.angles[-1] == pytest.approx(np.pi)
 
 
 def write_nxtomo(path, entry="entry0000"):
@@ -122,7 +123,7 @@ def test_any_hdf5_by_path(tmp_path):
     with h5py.File(path := tmp_path / "scan.h5", "w") as file:
         file["a/one"], file["a/two"], file["b/beam"], file["b/off"] = COUNTS, COUNTS, FLAT, DARK
     refused(path, "--dataset.*a/one", angles="0:180")
-    refused(path, "--angles", dataset="a/one")
+    refused(path, "--angles", dataset="a/one", mend=False)
     check(tsp.load(path, dataset="/a/one", flats="b/beam", darks="/b/off", angles="0:180"))
 
 
@@ -194,7 +195,7 @@ def test_bare_arrays_are_understood_and_the_guess_is_said(stored, right, angles,
 
 def test_what_cannot_be_told_is_refused(tmp_path):
     np.save(path := tmp_path / "noise.npy", 5 + np.random.default_rng(0).random((64, 64)))
-    refused(path, "--angles")
+    refused(path, "--angles", axes="views,bins", values="counts")
     refused(path, "--axes", angles="0:180")
     refused(path, "--values", angles="0:180", axes="views,bins")
     refused(path, "3 angles", angles=[0, 1, 2])
@@ -268,49 +269,6 @@ def test_mrc_with_unsorted_tilts_and_unsigned_bytes(tmp_path):
     np.savetxt(tmp_path / "series.tlt", DEGREES[order])
     check(scan := tsp.load(path), values.transpose(1, 0, 2), turn(30)[order])
     assert (scan.geometry.pixel_size, scan.unit) == (pytest.approx(1.2), "nm")
-
-
-XTEKCT = """[XTekCT]
-Name=part
-Projections=60
-InitialAngle=10.5
-AngularStep=6.0
-SrcToObject=100.0
-SrcToDetector=250.0
-DetectorPixelsX=32
-DetectorPixelsY=24
-DetectorPixelSizeX=0.5
-DetectorPixelSizeY=0.5
-WhiteLevel=60000.0
-[Xrays]
-Name=other
-"""
-
-
-def test_nikon(tmp_path):
-    geometry = tsp.ConeBeam(
-        np.deg2rad(169.5 - 6 * np.arange(60)),
-        (24, 32),
-        source_to_axis=100,
-        source_to_detector=250,
-        pixel_size=0.5,
-        center=16.2,
-    )
-    integrals = tsp.phantoms.random_ellipses((24, 24, 24)).project(geometry).numpy()
-    for view, frame in enumerate(integrals):
-        tifffile.imwrite(
-            tmp_path / f"part_{view + 1:04}.tif",
-            np.rint(60000 * np.exp(-frame[::-1])).astype(np.uint16),
-        )
-    (tmp_path / "part.xtekct").write_text(XTEKCT)
-    rows = tsp.load(tmp_path, rows="14:20")
-    whole = tsp.fbp(tsp.load(tmp_path))[14:20]
-    assert relative(tsp.fbp(rows)[1:-1], whole[1:-1]) < 0.1  # the grid follows the rows
-    for path in (tmp_path, tmp_path / "part.xtekct"):
-        scan = tsp.load(path)
-        assert relative(scan.sinogram, integrals) < 1e-3
-        assert scan.geometry.center == pytest.approx(16.2, abs=0.25)
-        assert scan.geometry.replace(center=16.2) == geometry
 
 
 @pytest.mark.parametrize("name", ["a.h5", "a.npy", "a.npz", "a.tif", "a.mat", "a.mrc"])

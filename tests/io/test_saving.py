@@ -9,6 +9,7 @@ import pytest
 import tifffile
 import torch
 import zarr
+from PIL import Image, ImageSequence
 
 import torchspdhg as tsp
 from tests.helpers import small_scan
@@ -41,7 +42,9 @@ def test_each_format_holds_the_image_and_its_scale(result, tmp_path):
         assert np.array_equal(nifti.get_fdata().T, image)
         assert (nifti.header.get_zooms()[0], nifti.header.get_xyzt_units()[0]) == (0.25, "mm")
     with mrcfile.open(tmp_path / "a.mrc") as file:
-        assert np.array_equal(file.data.squeeze(), image) and file.voxel_size.x == 2.5e6
+        assert (
+            np.array_equal(file.data.squeeze(), image[..., ::-1, :]) and file.voxel_size.x == 2.5e6
+        )
     group = zarr.open_group(tmp_path / "a.zarr", mode="r")
     (scales,) = group.attrs["ome"]["multiscales"]
     assert np.array_equal(group["0"][:], image) and scales["axes"][-1]["unit"] == "millimeter"
@@ -84,3 +87,38 @@ def test_a_full_disk_is_seen_beforehand(result, tmp_path, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda path: shutil._ntuple_diskusage(9, 9, 10))
     with pytest.raises(tsp.InputError, match="10 B free"):
         tsp.save(result, tmp_path / "a.npy")
+
+
+def test_mrc_and_nifti_put_a_voxel_at_the_same_place(tmp_path):
+    volume = np.zeros((3, 5, 7), np.float32)
+    volume[2, 0, 5] = (
+        1  # at the top, in the first row, right of the middle: x, y and z are positive
+    )
+    for name in ("a.mrc", "a.nii"):
+        tsp.save(volume, tmp_path / name, voxel_size=2, unit="MM")
+    nifti = nibabel.load(tmp_path / "a.nii")
+    place = nibabel.affines.apply_affine(nifti.affine, np.argwhere(nifti.get_fdata())[0])
+    indices = np.argwhere(mrcfile.read(tmp_path / "a.mrc"))[0][::-1]
+    assert place.tolist() == (2 * (indices - [3, 2, 1])).tolist() == [4, 4, 2]
+
+
+@pytest.mark.parametrize("suffix", _writers.WRITERS)
+def test_the_array_of_fbp_is_saved(suffix, tmp_path):
+    tsp.save(image := tsp.fbp(*small_scan(12, 8)), path := tmp_path / f"a{suffix}")
+    assert path.exists()
+    if suffix == ".h5":
+        assert (
+            torch.equal(tsp.load_result(path).image, image) and not tsp.load_result(path).certified
+        )
+
+
+def test_a_tiff_beyond_four_gigabytes_has_every_page(tmp_path, monkeypatch):
+    monkeypatch.setattr(_writers, "_PLAIN_TIFF_BYTES", 1000)
+    volume = np.random.default_rng(0).random((3, 20, 30), np.float32)
+    tsp.save(volume, path := tmp_path / "a.tif", voxel_size=0.5, unit="um")
+    with Image.open(path) as picture:
+        assert np.array_equal(
+            [np.asarray(page) for page in ImageSequence.Iterator(picture)], volume
+        )
+    with tifffile.TiffFile(path) as file:
+        assert file.is_bigtiff and 'PhysicalSizeZ="0.5"' in file.ome_metadata

@@ -7,12 +7,10 @@ from hypothesis import strategies as st
 
 import torchspdhg as tsp
 from tests.helpers import write_exchange
-from tests.io.test_readers import XTEKCT
 from torchspdhg.base import files as _files
 from torchspdhg.batch._jobs import read_job_file
 from torchspdhg.cli import _parser
 from torchspdhg.io._angles import parse_list, resolve_angles
-from torchspdhg.io.readers.nikon import parse_settings
 from torchspdhg.options import LOADING, SOLVING
 
 ANGLES = [-60.5, -30.25, 0, 12.5, 45, 170.75]
@@ -100,18 +98,6 @@ def test_ranges_and_units(tmp_path):
 
 
 @each_saving
-@pytest.mark.parametrize(
-    "text", [XTEKCT, "Exported scan\n\n" + XTEKCT.replace(".", ",").replace("\n", "\n\n")]
-)
-def test_xtekct(text, encoding, ending, tmp_path):
-    found, right = (
-        parse_settings(_files.read_text(saved(tmp_path / "a", text, encoding, ending)), "a"),
-        parse_settings(XTEKCT, "a"),
-    )
-    assert np.array_equal(found.pop("angles"), right.pop("angles")) and found == right
-
-
-@each_saving
 def test_a_config_file_supplies_options_and_flags_win(encoding, ending, tmp_path):
     write_exchange(tmp_path / "scan.h5")
     saved(tmp_path / "angles.txt", "\n".join(map(str, range(0, 360, 12))))
@@ -183,12 +169,10 @@ def damaged(draw, text):
 
 
 @settings(max_examples=250)
-@given(st.one_of(NOISE, *map(damaged, LAYOUTS.values())), damaged(XTEKCT))
-def test_fuzzed_angle_lists_and_xtekct(angles, xtekct):
+@given(st.one_of(NOISE, *map(damaged, LAYOUTS.values())))
+def test_fuzzed_angle_lists(angles):
     with contextlib.suppress(tsp.InputError):
         assert all(isinstance(angle, float) for angle in parse_list(angles, "list", 6)[0])
-    with contextlib.suppress(tsp.InputError):
-        assert len(parse_settings(xtekct, "file")["angles"]) > 0
 
 
 @settings(max_examples=300)

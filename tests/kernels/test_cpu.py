@@ -2,7 +2,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import torchspdhg as tsp
@@ -47,6 +47,7 @@ def distances(distance, shape, voxel_size):
     return {"source_to_axis": radius, "source_to_detector": 2 * radius, "pixel_size": 2}
 
 
+@example(angles=[1.125], shape=(2, 23), bins=61, distance=1, center=0.75, voxel_size=1, batch=())
 @given(
     shape=st.tuples(st.integers(1, 70), st.integers(1, 70)),
     bins=st.integers(1, 90),

@@ -92,18 +92,18 @@ def atomic(path: Path, overwrite: bool = True) -> Iterator[Path]:
         remove(draft)
 
 
-def read_text(path: Path, legacy: bool = True) -> str:
+def read_text(path: Path, legacy: bool = True, most: int = MAX_TEXT_BYTES) -> str:
     """The text of a Unicode file, with plain line ends.
 
     With `legacy`, any other is taken for Windows-1252, which is safe where only numbers matter.
     """
     try:
         with path.open("rb") as file:
-            raw = file.read(MAX_TEXT_BYTES + 1)
+            raw = file.read(most + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(raw) > MAX_TEXT_BYTES:
-        raise InputError(f"{path} exceeds the limit of {size_text(MAX_TEXT_BYTES)} for text files")
+    if len(raw) > most:
+        raise InputError(f"{path} exceeds the limit of {size_text(most)} for text files")
     encodings = ["utf-8-sig", "cp1252"] if legacy else ["utf-8-sig"]
     if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         encodings = ["utf-32"]

@@ -13,11 +13,10 @@ from torchspdhg.base.files import as_path
 from torchspdhg.batch._records import FOLDER, read_record
 from torchspdhg.errors import InputError
 from torchspdhg.io import is_range, options_of, read_toml, with_config
-from torchspdhg.io.readers import ADDED, reading, tiff
+from torchspdhg.io.readers import ADDED, folders, laboratory, reading
 from torchspdhg.options import LOADING, SOLVING, parsers
 
 OPTIONS = LOADING | SOLVING
-_TIFFS = (".tif", ".tiff")
 _SUFFIXES = (
     ".h5",
     ".hdf5",
@@ -30,7 +29,7 @@ _SUFFIXES = (
     ".mrc",
     ".st",
     ".ali",
-    ".xtekct",
+    ".txrm",
 )
 
 Found = tuple[Path, dict[str, Any]]
@@ -88,19 +87,30 @@ def _scans_in(path: Path, output: Path) -> Iterator[Path]:
             for e in path.iterdir()
             if not e.name.startswith(".") and e.resolve() != output.resolve()
         )
-        pictures = [entry for entry in entries if entry.suffix.lower() in _TIFFS]
+        pictures = [entry for entry in entries if entry.suffix.lower() in folders.SUFFIXES]
         files = [entry for entry in entries if entry.suffix.lower() in suffixes]
-        folders = [
+        files += (sidecars := laboratory.sidecars_in(path))
+        inner = [
             e
             for e in entries
-            if e.is_dir() and any(f.suffix.lower() in _TIFFS for f in e.iterdir())
+            if e.is_dir()
+            and (
+                any(f.suffix.lower() in folders.SUFFIXES for f in e.iterdir())
+                or laboratory.sidecars_in(e)
+            )
         ]
-    if any(file.suffix.lower() == ".xtekct" for file in files):
-        pictures = []
-    if tiff.holds_projections(pictures, folders):
+    if sidecars:  # whose pictures, and folders of pictures, are theirs
+        with reading(path):
+            others = [
+                f
+                for f in inner
+                if laboratory.sidecars_in(f) and not f.name.lower().endswith("_rec")
+            ]
+        yield from sorted(files + others)
+    elif folders.holds_projections(pictures, inner):
         yield from [path, *files]
     else:
-        yield from sorted(files + folders + pictures) or [path]
+        yield from sorted(files + inner + pictures) or [path]
 
 
 def _absolute(options: dict[str, Any]) -> dict[str, Any]:

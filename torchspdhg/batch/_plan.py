@@ -157,6 +157,9 @@ def _described(scan: OpenScan, sample: Scan, model: Model, grid: tuple[int, ...]
         "shape": [side - 2 * margin for side, margin in zip(grid, margins, strict=True)],
         "voxel_size": model.voxel_size,
         "unit": sample.unit,
+        "slice_spacing": None
+        if sample.geometry.ndim == 3
+        else sample.aspect * sample.geometry.voxel_size,
         "notes": list(scan.notes),
         "cautions": [[note, note.kind] for note in map(as_note, scan.notes) if note.warns],
         "geometry": plain({"kind": type(sample.geometry).__name__} | sample.geometry.arguments()),

@@ -142,6 +142,7 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
             for name in ("center", "tv", "model", "grid", "slabs", "notes", "geometry")
         }
         | {
+            "slice_spacing": plan.get("slice_spacing"),
             "mends": (mends := plan.get("findings", {}).get("mends")),
             "shifts": mends and mends["shifts"],
         },

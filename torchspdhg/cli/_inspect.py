@@ -1,6 +1,7 @@
 """`torchspdhg inspect`."""
 
 import json
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,58 @@ from torchspdhg.arrays.devices import free_memory
 from torchspdhg.base.files import as_path, size_text
 from torchspdhg.base.notes import as_note
 from torchspdhg.base.plain import plain
-from torchspdhg.cli._messages import report
+from torchspdhg.cli._messages import report, say
 from torchspdhg.cli._parser import INSPECTING, take
 from torchspdhg.ct import Model, grid_for, memory_needed, signs_of
-from torchspdhg.io import OpenScan
+from torchspdhg.io import OpenScan, Unreadable, in_radians
 from torchspdhg.options import LOADING
 from torchspdhg.report import check_figure_path, save_figure, scan_figure
+
+
+def _beam(options: Mapping[str, Any], rows: int | None) -> dict[str, Any]:
+    """As the detector has it, before any binning of ours."""
+    distances = {name: options.get(name) for name in ("source_to_axis", "source_to_detector")}
+    kind = "parallel" if distances["source_to_axis"] is None else "fan" if rows == 1 else "cone"
+    return {"kind": kind, **distances, "pixel_size": options.get("pixel_size", 1.0)}
+
+
+def _describe(unreadable: Unreadable, as_json: bool) -> int:
+    """What a sidecar or a master file says of a scan that cannot be read."""
+    source, options, notes = unreadable.source, unreadable.options, list(unreadable.source.notes)
+    stated = [] if source.angles is None else source.angles
+    degrees = (
+        np.rad2deg(in_radians(stated, options.get("angle_unit"), notes)) if len(stated) else []
+    )
+    facts: dict[str, Any] = {
+        "format": source.format,
+        "shape": dict(zip(("views", "rows", "bins"), source.shape, strict=True)),
+        "angles": {"first": degrees[0], "last": degrees[-1], "count": len(degrees)}
+        if len(degrees)
+        else None,
+        "beam": (beam := _beam(options, source.shape[1])),
+        "unit": options.get("unit"),
+        "notes": [*notes, str(unreadable)],
+        "warnings": [{"kind": "unreadable", "message": str(unreadable)}],
+    }
+    if as_json:
+        report(json.dumps(plain(facts)))
+        say(f"warning: {unreadable}")
+        return 0
+    lengths = (
+        f"{name.replace('_', ' ')} {beam[name]:.6g} {facts['unit'] or ''}".strip()
+        for name in beam
+        if name in options
+    )
+    lines = [
+        ("format", source.format),
+        ("data", "{} views of {} × {} pixels".format(*(n or "?" for n in source.shape))),
+    ]
+    if len(degrees):
+        lines.append(("angles", f"{len(degrees)} from {degrees[0]:.6g}° to {degrees[-1]:.6g}°"))
+    lines += [("beam", ", ".join([beam["kind"], *lengths])), *(("note", note) for note in notes)]
+    for name, line in [*lines, ("warning", unreadable)]:
+        report(f"{name:9} {line}")
+    return 0
 
 
 def run(given: dict[str, Any]) -> int:
@@ -22,7 +69,10 @@ def run(given: dict[str, Any]) -> int:
     path, options = as_path(given["input"]), take(given, INSPECTING)
     if "plot" in options:
         check_figure_path(as_path(options["plot"]), "overwrite" in options)
-    source = OpenScan(path, take(given, LOADING))
+    try:
+        source = OpenScan(path, take(given, LOADING))
+    except Unreadable as unreadable:
+        return _describe(unreadable, "json" in options)
     geometry, scan = source.geometry(), source.read_middle()
     shape = options.get("image_shape")
     model = Model(
@@ -45,6 +95,7 @@ def run(given: dict[str, Any]) -> int:
         "darks": source.fields.darks.shape[0] if source.fields.darks else 0,
         "angles": {"first": degrees[0], "last": degrees[-1], "count": len(degrees)},
         "geometry": repr(geometry),
+        "beam": _beam(source.options, source.data.shape[1]),
         "center": source.center,
         "grid": grid,
         "voxel_size": model.voxel_size,

@@ -38,7 +38,7 @@ def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) ->
 
 def estimate_center(scan: Scan, second_opinion: bool = True) -> tuple[float, str | None]:
     """The centre, and any reason to doubt it. A second opinion takes nine back-projections."""
-    plane, geometry = _one_plane(scan)
+    plane, geometry = one_plane(scan)
     middle = (plane.shape[1] - 1) / 2
     if min(plane.shape) < 4 or np.ptp(plane) == 0:
         return middle, "the sinogram shows nothing to align"
@@ -61,7 +61,7 @@ def estimate_center(scan: Scan, second_opinion: bool = True) -> tuple[float, str
             center, mismatch = (center, 0.0) if confirmed else (sharpest, mismatch)
     if not geometry.full_turn and abs(center - middle) > 0.73 * middle:
         return float(center), "a half turn about so far an axis would see little of the object"
-    return float(center), "the two sides of the scan match poorly" if mismatch > 0.5 else None
+    return float(center), None if mismatch <= 0.5 else "the two sides of the scan match poorly"
 
 
 def middle_rows(geometry: Geometry, rows: range) -> range:
@@ -73,7 +73,7 @@ def middle_rows(geometry: Geometry, rows: range) -> range:
     return range(first, min(first + _MIDDLE_ROWS, rows.stop))
 
 
-def _one_plane(scan: Scan) -> tuple[np.ndarray, Rotating]:
+def one_plane(scan: Scan) -> tuple[np.ndarray, Rotating]:
     """The mean of the middle rows, which is itself a sinogram."""
     geometry = scan.geometry
     if not isinstance(geometry, Rotating) or not has_fbp(geometry):
@@ -133,16 +133,14 @@ def _by_joint(half: np.ndarray) -> tuple[float, float]:
     size = scipy.fft.next_fast_len(2 * bins)
     lines = scipy.fft.rfft(slopes, size)
     own = scipy.fft.fft(lines, 2 * views, axis=0)
-    harmonic = scipy.fft.fftfreq(2 * views, 1 / (2 * views))[:, None]
+    harmonic = np.rint(scipy.fft.fftfreq(2 * views, 1 / (2 * views)))[:, None]
     mirrored = -scipy.fft.fft(lines.conj(), 2 * views, axis=0) * (-1.0) ** harmonic
     frequency = scipy.fft.rfftfreq(size)
     empty = np.abs(harmonic) > 1.2 * math.pi * bins * frequency + 3
     weight = empty / np.maximum(frequency, 1 / bins) ** 2 * (frequency > 0)
     cross = scipy.fft.irfft((weight * own * mirrored.conj()).sum(0), size * _FINE) * size * _FINE
     energy = (weight * (np.abs(own) ** 2 + np.abs(mirrored) ** 2)).sum()
-    # An axis near the edge makes the two halves miss each other, which is no match.
-    edge = bins // 8 * 2 * _FINE
-    best = edge + int(cross[edge : (2 * bins - 3) * _FINE - edge].argmin())
+    best = int(cross[: (2 * bins - 3) * _FINE].argmin())
     return best / (2 * _FINE) + 0.5, float(1 + cross[best] / energy) if energy else 1.0
 
 

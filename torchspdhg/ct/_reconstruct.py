@@ -158,6 +158,9 @@ def reconstruct(
         "geometry": {"kind": type(scan.geometry).__name__} | scan.geometry.arguments(),
         "notes": list(scan.notes),
         "mends": scan.mends,
+        "slice_spacing": None
+        if scan.geometry.ndim == 3
+        else scan.aspect * scan.geometry.voxel_size,
         "shifts": (scan.mends or {}).get("shifts"),
     }
     return result

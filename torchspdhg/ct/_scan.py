@@ -31,6 +31,7 @@ class Scan:
     - `unit` names the unit of the geometry's lengths, and `notes` say what was guessed or done;
       each is a `Note`, a text with a `kind`.
     - `mends` holds what was found wrong and put right, or is `None` if the scan is still to be checked.
+    - `aspect` is the distance between a stack's rows, over the pixel size.
     """
 
     sinogram: Tensor
@@ -39,6 +40,7 @@ class Scan:
     unit: str | None = None
     notes: tuple[Note | str, ...] = ()
     mends: dict[str, Any] | None = None
+    aspect: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):

@@ -10,10 +10,12 @@ from torchspdhg.ct._corrections import (
     select_views,
     suppress_rings,
 )
+from torchspdhg.ct._physics import CorrectHardening
 from torchspdhg.ct._steps import BinPixels, NormalizeAir, RemoveOutliers, Step, SuppressRings, run
 
 __all__ = [
     "BinPixels",
+    "CorrectHardening",
     "NormalizeAir",
     "RemoveOutliers",
     "Step",

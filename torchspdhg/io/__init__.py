@@ -1,8 +1,8 @@
 """Files to scans, and results to files."""
 
 from torchspdhg.io import readers
-from torchspdhg.io._angles import is_range
-from torchspdhg.io._load import OpenScan, load
+from torchspdhg.io._angles import in_radians, is_range
+from torchspdhg.io._load import OpenScan, Unreadable, load
 from torchspdhg.io._pictures import Picture, read_kernel
 from torchspdhg.io._save import load_result, save, suffix_of, write_volume
 from torchspdhg.io._toml import options_of, read_toml, with_config
@@ -12,7 +12,9 @@ __all__ = [
     "WRITERS",
     "OpenScan",
     "Picture",
+    "Unreadable",
     "Volume",
+    "in_radians",
     "is_range",
     "load",
     "load_result",

@@ -1,5 +1,6 @@
 """Angles from a range, a text file or an array in a file."""
 
+import csv
 import math
 import re
 from pathlib import Path
@@ -11,6 +12,8 @@ from torchspdhg.base.files import as_path, read_text
 from torchspdhg.base.floats import frozen_floats
 from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
+from torchspdhg.io import _h5
+from torchspdhg.io._mdoc import read_mdoc
 
 _NUMBER = r"[-+]?(?:[0-9]+(?:\.[0-9]+)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?"
 _RANGE = re.compile(rf"\s*({_NUMBER})\s*(:|\.\.)\s*({_NUMBER})\s*")
@@ -54,11 +57,100 @@ def resolve_angles(spec: Any, views: int, unit: str | None, notes: list[str]) ->
             raise InputError(f"the angle range {spec} is empty or out of range")
         return np.deg2rad(np.linspace(start, stop, views, endpoint=found[2] == ".."))
     path = as_path(spec)
+    if (stored := _stored_angles(path)) is not None:
+        return angles_in(stored, unit, notes)
     if ":" in path.name and not path.exists():
         raise InputError(f"angles {spec!r} is no file, and no range such as 0:180 or 0..360")
-    values, labelled = parse_list(read_text(path), str(path), views)
-    by_format = "degrees" if path.suffix.lower() in (".tlt", ".rawtlt") else None
-    return in_radians(values, unit or labelled or by_format, notes)
+    content = read_text(path)
+    if path.suffix.lower() == ".mdoc":
+        return in_radians(read_mdoc(path).angles, unit or "degrees", notes)
+    try:
+        values, labelled = parse_list(content, str(path), views)
+    except InputError:
+        if (column := _column_among_text(content)) is None:
+            raise
+        values, labelled = column
+    by_format = "degrees" if path.suffix.lower() in (".tlt", ".rawtlt", ".pcp", ".ang") else None
+    angles = in_radians(values, unit or labelled or by_format, notes)
+    closes = len(angles) == views + 1 and abs(np.ptp(angles[[0, -1]]) - 2 * math.pi) < 0.3 / views
+    return angles[:-1] if closes else angles
+
+
+def angles_in(array: Any, unit: str | None, notes: list[str]) -> np.ndarray:
+    """Radians from an array in a file, whose own label tells the unit if none is given."""
+    if sum(size > 1 for size in array.shape) > 1 or np.dtype(array.dtype).kind not in "iuf":
+        raise InputError(
+            f"the angles must be a list of numbers, not {array.dtype} of shape {array.shape}"
+        )
+    return in_radians(
+        array[...], unit or unit_named(getattr(array, "attrs", {}).get("units", "")), notes
+    )
+
+
+def _stored_angles(path: Path) -> Any:
+    """The array of a `.npy` file, or of `FILE.h5:DATASET`."""
+    try:
+        if path.suffix.lower() == ".npy":
+            return np.load(path, mmap_mode="r")
+        found = re.fullmatch(r"(.+\.(?:h5|hdf5?|nxs?)):(.+)", path.as_posix(), re.I)
+        if found and not path.exists():
+            return _h5.dataset(_h5.open_hdf5(Path(found[1])), found[2], [])
+    except InputError:
+        raise
+    except (OSError, ValueError, EOFError) as error:
+        raise InputError(
+            f"cannot read the angles in {path}: {getattr(error, 'strerror', None) or error}"
+        ) from None
+    return None
+
+
+def _column_among_text(content: str) -> tuple[list[float], str | None] | None:
+    """The angles of a table that also has columns of text, such as file names or times."""
+    lines = [
+        line
+        for line in content.replace("\u2212", "-").split("\n")
+        if line.strip(" \t,;") and line[0] != "#"
+    ]
+    for delimiter in "\t;, ":
+        try:
+            rows = [
+                [cell.strip() for cell in row]
+                for row in csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+            ]
+        except csv.Error:
+            continue
+        first = next(
+            (n for n, row in enumerate(rows) if any(map(_FIELD.fullmatch, row))), len(rows)
+        )
+        body, titles = rows[first:], rows[first - 1] if first else []
+        if len(body) < 2 or len({len(row) for row in body}) > 1:
+            continue
+        cells = list(zip(*body, strict=True))
+        counts = [sum(bool(_FIELD.fullmatch(cell)) for cell in column) for column in cells]
+        if (
+            0 not in counts
+            or set(counts) - {0, len(body)}
+            or (titles and len(titles) > 1 and len(titles) != len(cells))
+        ):
+            continue
+        numbers = {
+            n: [float(c.replace(",", ".")) for c in cells[n]]
+            for n, count in enumerate(counts)
+            if count
+        }
+        chosen = [
+            n
+            for n in numbers
+            if len(titles) > 1 and re.search(r"(?i)angle|theta|tilt|rotpos", titles[n])
+        ]
+        chosen = (
+            chosen
+            if len(titles) > 1
+            else [n for n in numbers if not _counts_up(numbers[n]) or len(numbers) == 1]
+        )
+        if len(chosen) == 1:
+            return numbers[chosen[0]], unit_named(titles[chosen[0]]) if len(titles) > 1 else None
+    return None
 
 
 def parse_list(content: str, name: str, views: int) -> tuple[list[float], str | None]:
@@ -134,7 +226,7 @@ def _angle_column(table: np.ndarray, header: str, name: str) -> list[float]:
     titles = re.split(
         r"\s*[,;\t]\s*" if re.search(r"[,;\t]", header) else r"\s+(?![(\[])", header.lower()
     )
-    titled = [at for at, title in enumerate(titles) if re.search(r"angle|theta|tilt", title)]
+    titled = [at for at, title in enumerate(titles) if re.search(r"angle|theta|tilt|rotpos", title)]
     if len(titles) == table.shape[1] and len(titled) == 1:
         return table[:, titled[0]].tolist()
     if not others and re.search(r"(?i)\b(index|idx|proj|frame)", header) and table.shape[1] == 1:

@@ -14,7 +14,7 @@ from torchspdhg.errors import InputError
 from torchspdhg.io._guess import air_level, guess_values
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 from torchspdhg.io._strays import stray_darks, stray_flats
-from torchspdhg.io.readers import open_source, tiff
+from torchspdhg.io.readers import folders, open_source
 
 
 class Fields:
@@ -30,6 +30,9 @@ class Fields:
                 f.turned() if f and f.axes[-2:] == ("rows", "bins") else f
                 for f in (self.flats, self.darks)
             )
+        self.flats, self.darks = (
+            f and Stack(f.array, f.axes, f.frames, data.flipped) for f in (self.flats, self.darks)
+        )
         for name, field in (("flats", self.flats), ("darks", self.darks)):
             if field is not None and field.shape[1:] != data.shape[1:]:
                 raise InputError(
@@ -53,8 +56,10 @@ class Fields:
     def _leave_out_strays(self, options: Mapping[str, Any]) -> None:
         if self.values != "counts":
             return
-        middle = self._data.shape[1] // 2
-        rows = range(max(middle - 2, 0), min(middle + 2, self._data.shape[1]))
+        rows = range(self._data.shape[1])[options.get("rows", slice(None))]
+        rows = rows[max(len(rows) // 2 - 2, 0) :][:4]
+        if not rows:  # which is refused later, with the reason
+            return
         fields = {"flats": self.flats, "darks": self.darks}
         # A blank scan has one frame for each view, and none to spare.
         frames = {
@@ -100,20 +105,25 @@ class Fields:
         if where in source.arrays:
             array = source.arrays[where]
         elif (path := as_path(where)).is_file():
-            other = open_source(path, {"role": option})
+            other = open_source(path, {})
             source.files += other.files
-            if isinstance(array := getattr(other, option) or other.data, Stack):
+            keyed = other.format in ("NXtomo", "NeXus") and getattr(other, option)
+            if (array := keyed or other.data) is None:
+                raise InputError(f"{path} holds no {option}: {other.obstacle}")
+            if isinstance(array, Stack):
                 if len(array.frames) < array.array.shape[0] and array.axes[0] == "views":
                     return array  # some of a NeXus file's frames
                 array = array.array
         else:
             found = path.iterdir() if path.is_dir() else map(Path, glob.glob(str(path)))  # noqa: PTH207
             paths = [
-                file for group in tiff.numbered_groups(list(found)).values() for _, file in group
+                file for group in folders.numbered_groups(list(found)).values() for _, file in group
             ]
             if not paths:
-                raise InputError(f"{option} {where!r} is no dataset, file, or set of TIFF files")
-            array = tiff.Pages(paths)
+                raise InputError(
+                    f"{option} {where!r} is no dataset, file, or set of TIFF or FITS files"
+                )
+            array = folders.pages_of(paths)
             source.files += paths
         plane = ("rows", "bins") if "rows" in data.axes else ("views", "bins")
         orders = [data.axes, {1: ("bins",), 2: plane}.get(len(array.shape), STANDARD_AXES)]

@@ -9,7 +9,7 @@ import numpy as np
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Laminography, ParallelBeam
 from torchspdhg.geometry.rotating import Rotating
-from torchspdhg.io._angles import in_radians, is_range, resolve_angles
+from torchspdhg.io._angles import angles_in, in_radians, is_range, resolve_angles
 from torchspdhg.io._guess import guess_axes
 from torchspdhg.io._source import Source, Stack
 
@@ -35,6 +35,8 @@ def frames_and_angles(source: Source, options: Mapping[str, Any]) -> tuple[Stack
     def angles_for(views: int, notes: list[str]) -> np.ndarray:
         if spec is None:
             return in_radians(source.angles, unit, notes)
+        if isinstance(spec, str) and not is_range(spec) and spec in source.arrays:
+            return angles_in(source.arrays[spec], unit, notes)
         return resolve_angles(spec, views, unit, notes)
 
     if not isinstance(data, Stack):
@@ -43,7 +45,7 @@ def frames_and_angles(source: Source, options: Mapping[str, Any]) -> tuple[Stack
         count = max(counts, key=lambda count: count in data.shape[:2], default=None)
         data = Stack(data, options.get("axes") or guess_axes(data, count, source.notes))
     views, positions = data.shape[0], source.positions
-    complete = views if positions is None else int(positions[-1]) + 1
+    complete = views if positions is None else source.shape[0] or int(positions[-1]) + 1
     angles = angles_for(complete, source.notes)
     if positions is not None and len(angles) == complete:
         angles = angles[positions]
@@ -57,7 +59,9 @@ def frames_and_angles(source: Source, options: Mapping[str, Any]) -> tuple[Stack
     return data, angles
 
 
-def geometry_of(data: Stack, angles: np.ndarray, options: Mapping[str, Any]) -> Rotating:
+def geometry_of(
+    data: Stack, angles: np.ndarray, options: Mapping[str, Any], source: Source
+) -> Rotating:
     """The geometry of the whole detector, with its axis still in the middle."""
     _, rows, bins = data.shape
     names = (*_DISTANCES, "pixel_size", "center_row", "curved", "pitch", "tilt")
@@ -73,4 +77,10 @@ def geometry_of(data: Stack, angles: np.ndarray, options: Mapping[str, Any]) -> 
         raise InputError(f"--{name.replace('_', '-')} does not apply to a {kind.__name__}")
     if "tilt" in arguments:
         arguments["tilt"] = math.radians(arguments["tilt"])
+    if kind is ConeBeam:
+        arguments |= source.placement
+    if kind in (ConeBeam, Laminography) and source.aspect != 1:
+        raise InputError(
+            f"the pixels are {source.aspect:.4g} times as high as wide, but a panel's must be square"
+        )
     return kind(angles, (rows, bins) if kind in (ConeBeam, Laminography) else bins, **arguments)

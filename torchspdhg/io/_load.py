@@ -1,5 +1,6 @@
 """From a file and the user's options to a `Scan`."""
 
+import math
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -21,6 +22,7 @@ from torchspdhg.ct import (
 )
 from torchspdhg.ct.preprocess import (
     BinPixels,
+    CorrectHardening,
     NormalizeAir,
     RemoveOutliers,
     Step,
@@ -31,11 +33,10 @@ from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.io import _layout
-from torchspdhg.io._angles import is_range
 from torchspdhg.io._fields import Fields
 from torchspdhg.io._guess import axis_runs_along_rows
 from torchspdhg.io._toml import with_config
-from torchspdhg.io.readers import open_source, reading
+from torchspdhg.io.readers import Source, open_source, reading
 from torchspdhg.options import LOADING, parsers
 
 _WARNED = ("guess", "missing", "doubt", "mend")
@@ -66,6 +67,17 @@ def _steps_of(options: Mapping[str, Any]) -> list[Step]:
     return steps + [SuppressRings()] * options.get("rings", False)
 
 
+class Unreadable(InputError):
+    """A scan that its file describes, but that cannot be read."""
+
+    def __init__(self, source: Source, given: dict[str, Any]) -> None:
+        super().__init__(source.obstacle)
+        self.source, self.options = (
+            source,
+            _layout.merged(parsers.parsed(source.defaults, LOADING), given),
+        )
+
+
 class OpenScan:
     """A file whose geometry is settled, and whose rows can be read in any portions.
 
@@ -81,6 +93,8 @@ class OpenScan:
     ) -> None:
         given = with_config(options, LOADING)
         self.path, self.source = path, open_source(path, given)
+        if self.source.obstacle:
+            raise Unreadable(self.source, given)
         self.notes, self.files = self.source.notes, self.source.files
         self.options = _layout.merged(parsers.parsed(self.source.defaults, LOADING), given)
         with reading(path):
@@ -88,13 +102,16 @@ class OpenScan:
             self._turned = findings["turned"] if findings else self._must_turn(given)
             self.data = self.data.turned() if self._turned else self.data
             self.fields = Fields(self.source, self.data, self.options)
-        if isinstance(spec := self.options.get("angles"), str | Path) and not is_range(spec):
+        if isinstance(spec := self.options.get("angles"), str | Path) and as_path(spec).is_file():
             self.files.append(as_path(spec))
         _, height, width = self.data.shape
         self.rows, self._columns = self._kept("rows", height), self._kept("columns", width)
-        self._geometry = _layout.geometry_of(self.data, angles, self.options)
+        if "bins" in self.data.flipped:
+            self._columns = range(width - self._columns.stop, width - self._columns.start)
+        self._geometry = _layout.geometry_of(self.data, angles, self.options, self.source)
         self._bin, self._view_step = self.options.get("bin", 1), self.options.get("view_step", 1)
         self.binning = self._bin if len(self.rows) >= self._bin else 1  # of the rows
+        self._hardening = findings.get("hardening") if findings else None
         self._mends = Mends(**findings["mends"]) if findings else None
         self.steps: list[Step] = []
         for step in [*_steps_of(self.options), *checked_steps(steps)]:
@@ -136,10 +153,10 @@ class OpenScan:
             height,
             self.rows,
             self.options,
-            None if center == "auto" else center - self._columns.start,
+            None if center == "auto" else self._stored(center) - self._columns.start,
         )
         known = "angles" in self.options or source.angles is not None
-        mends = survey.run(known)
+        mends = survey.run(known, source.shifts)
         if not known and mends.turn is None:
             if source.usual_angles is None:
                 raise InputError(
@@ -158,9 +175,19 @@ class OpenScan:
         self._mends = mends
         return mends
 
+    @property
+    def hardening(self) -> float | None:
+        """The coefficient that was asked for. It needs a true air level, so it follows the mends."""
+        if self._hardening is None and (asked := self.options.get("beam_hardening")) is not None:
+            step = CorrectHardening(None if asked == "auto" else asked)
+            self._hardening = step.estimate(
+                self._mended(self._middle, 1, self._geometry)
+            ).coefficient
+        return self._hardening
+
     def findings(self) -> dict[str, Any]:
         """What another opening of the file need not find again, in JSON's types."""
-        return {"turned": self._turned, "mends": self.mends.to_dict()}
+        return {"turned": self._turned, "mends": self.mends.to_dict(), "hardening": self.hardening}
 
     def _mended(self, rows: range, view_step: int, as_stored: Rotating) -> Scan:
         held = self.mends.rows_for(rows, self.data.shape[1], len(self._columns))
@@ -175,12 +202,20 @@ class OpenScan:
             )
         return range(size)[chosen]
 
+    def _stored(self, bin_: float) -> float:
+        """A bin as the file counts it, which is how users give and get the axis; or back."""
+        return self.data.shape[2] - 1 - bin_ if "bins" in self.data.flipped else bin_
+
     @property
     def center(self) -> float:
         """The axis on the whole detector, found on first use from every view of the middle rows."""
         if self.options.get("center", "auto") == "auto":
             center, doubt = estimate_center(self._mended(self._middle, 1, self._geometry))
-            self.options["center"] = center = round(center + self._columns.start, 2)
+            if isinstance(geometry := self._geometry, ConeBeam):
+                # On a turned panel the axis slants, and `center` is its bin in the central ray's row.
+                rows = geometry.center_row - (self._middle.start + self._middle.stop - 1) / 2
+                center += math.tan(geometry.tilt) * rows
+            self.options["center"] = center = round(self._stored(center + self._columns.start), 2)
             found = f"found the rotation axis at bin {center:g}"
             doubtful = f"{found}, but it is doubtful because {doubt} (--center)"
             self.notes.append(Note(doubtful, "doubt") if doubt else Note(found))
@@ -194,7 +229,9 @@ class OpenScan:
     def geometry(self) -> Rotating:
         """The geometry of the whole scan as it will be read, without reading it."""
         step, rows = self._bin, self.rows
-        geometry = self.mends.turned(self._geometry).replace(center=self.center)[:: self._view_step]
+        geometry = self.mends.turned(self._geometry).replace(center=self._stored(self.center))[
+            :: self._view_step
+        ]
         geometry = geometry[self.mends.kept(self.data.shape[0], self._view_step)]
         if len(self._columns) < step or (geometry.ndim == 3 and len(rows) < step):
             raise InputError(
@@ -218,6 +255,8 @@ class OpenScan:
 
     def _finished(self, rows: range, geometry: Rotating, as_stored: Rotating) -> Scan:
         scan = self._mended(rows, self._view_step, as_stored)
+        if self.hardening is not None:
+            scan = CorrectHardening(self.hardening).apply(scan)
         if self._bin > 1:
             scan = BinPixels(self._bin).apply(scan)
         return scan.replace(
@@ -225,6 +264,7 @@ class OpenScan:
             unit=self.options.get("unit"),
             notes=(*self.notes, *scan.notes),
             mends=self.mends.to_dict(),
+            aspect=self.source.aspect * self.binning / self._bin,
         )
 
     def read_middle(self) -> Scan:

@@ -2,18 +2,23 @@
 
 import json
 import math
+import os
 from pathlib import Path
 
 import numpy as np
 import torch
 
-from torchspdhg.arrays.tensors import as_array
+from torchspdhg.arrays.tensors import as_array, as_tensor
+from torchspdhg.arrays.types import ArrayLike
+from torchspdhg.base.checks import positive
 from torchspdhg.base.files import FilePath, as_path, atomic, check_output
 from torchspdhg.base.plain import plain
 from torchspdhg.base.version import VERSION
 from torchspdhg.errors import InputError
+from torchspdhg.io import _h5
 from torchspdhg.io._writers import RESULT_FORMAT, RESULT_VERSION, WRITERS, Volume
-from torchspdhg.io.readers import _h5, reading
+from torchspdhg.io.readers import reading
+from torchspdhg.options import LOADING
 from torchspdhg.solver import Result
 
 _SCALARS = ("certified", "epochs", "ended", "seconds", "backend", "settings")
@@ -33,12 +38,16 @@ def write_volume(path: Path, volume: Volume, overwrite: bool) -> None:
     check_output(path, overwrite, np.dtype(volume.dtype).itemsize * math.prod(volume.shape))
     exact = {
         name: volume.report[name]
-        for name in ("objective", "gap", "history")
+        for name in ("objective", "gap", "history", "residual")
         if name in volume.report
     }
-    report = plain({name: value for name, value in volume.report.items() if name != "history"}) | {
-        "release": VERSION
-    }
+    report = plain(
+        {
+            name: value
+            for name, value in volume.report.items()
+            if name not in ("history", "residual")
+        }
+    ) | {"release": VERSION}
     if writer is WRITERS[".h5"]:
         report |= exact
     else:
@@ -48,16 +57,33 @@ def write_volume(path: Path, volume: Volume, overwrite: bool) -> None:
         writer(draft, volume)
 
 
-def save(result: Result, path: FilePath, *, overwrite: bool = False) -> None:
-    """Write a result as `.tif`, `.npy`, `.h5`, `.nii`, `.nii.gz`, `.mrc` or `.zarr` (OME-Zarr).
+def save(
+    result: Result | ArrayLike,
+    path: FilePath,
+    *,
+    overwrite: bool = False,
+    voxel_size: float | None = None,
+    unit: str | None = None,
+) -> None:
+    """Write a result or an array as `.tif`, `.npy`, `.h5`, `.nii`, `.nii.gz`, `.mrc` or `.zarr` (OME-Zarr).
 
     All but `.npy` carry the voxel size. `.h5` keeps the whole result, for `load_result`; it and
     `.npy` keep float64, and the others hold float32. No half-written file is ever left.
+    `voxel_size` and `unit` are for an array, such as that of `fbp`, or replace a result's.
     """
-    if not isinstance(result, Result):
+    if isinstance(result, str | os.PathLike):
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
+    if not isinstance(result, Result):
+        array, unknown = as_tensor("the image", result), torch.tensor(math.nan)
+        result = Result(
+            array, unknown, torch.tensor(math.inf), False, 0, "direct", {}, 0.0, "torch"
+        )
+    size = result.voxel_size if voxel_size is None else positive("voxel_size", voxel_size)
+    unit = result.unit if unit is None else LOADING["unit"].parse("unit", unit)
     image = np.atleast_2d(as_array(result.image))
     report = {name: getattr(result, name) for name in (*_SCALARS, "history", "misfit", "warnings")}
+    if result.residual is not None:
+        report["residual"] = as_array(result.residual)
     report |= {
         "objective": as_array(result.objective),
         "gap": as_array(result.gap),
@@ -66,7 +92,7 @@ def save(result: Result, path: FilePath, *, overwrite: bool = False) -> None:
     slices = iter(image.reshape(-1, *image.shape[-2:]))
     write_volume(
         as_path(path),
-        Volume(image.shape, slices, result.voxel_size, result.unit, report, image.dtype.str),
+        Volume(image.shape, slices, size, unit, report, image.dtype.str),
         overwrite,
     )
 
@@ -88,8 +114,9 @@ def load_result(path: FilePath) -> Result:
             history={column.attrs["name"]: column[()] for column in columns},
             voxel_size=float(image.attrs["voxel_size"]),
             unit=image.attrs["unit"] or None,
-            # Version 1 has neither of these.
+            # Version 1 has none of these.
             misfit=np.float64(math.nan if report.get("misfit") is None else report["misfit"]),
             warnings=report.get("warnings", []),
+            residual=torch.from_numpy(file["residual"][()]) if "residual" in file else None,
             **{name: report[name] for name in _SCALARS},
         )

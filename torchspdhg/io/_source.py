@@ -20,7 +20,8 @@ Sliceable: TypeAlias = Annotated[Any, "has shape and dtype, and takes a tuple of
 class Stack:
     """Frames in any array that can be sliced, read as `(views, rows, bins)`.
 
-    `frames` picks some of the array's views, such as the flats of an NXtomo file.
+    `frames` picks some of the array's views, such as the flats of an NXtomo file. `flipped` names
+    those of "rows" and "bins" that are stored backwards.
     """
 
     def __init__(
@@ -28,6 +29,7 @@ class Stack:
         array: Sliceable,
         axes: tuple[str, ...] = STANDARD_AXES,
         frames: np.ndarray | None = None,
+        flipped: tuple[str, ...] = (),
     ) -> None:
         if np.dtype(array.dtype).kind not in "iuf":
             raise InputError(f"the array holds {array.dtype}, not real numbers")
@@ -42,18 +44,25 @@ class Stack:
                 f"an array of shape {tuple(array.shape)} is empty, or exceeds the limits of "
                 f"{MAX_VIEWS} views and {MAX_SIDE} rows and bins"
             )
-        self.array, self.axes = array, axes
+        self.array, self.axes, self.flipped = array, axes, flipped
         self.frames = np.arange(views) if frames is None else frames
         self.shape = len(self.frames), rows, bins
 
     def turned(self) -> "Stack":
         """The same frames with rows and bins exchanged."""
         other = {"rows": "bins", "bins": "rows", "views": "views"}
-        return Stack(self.array, tuple(other[axis] for axis in self.axes), self.frames)
+        return Stack(
+            self.array,
+            tuple(other[axis] for axis in self.axes),
+            self.frames,
+            tuple(other[axis] for axis in self.flipped),
+        )
 
     def without(self, frames: Sequence[int]) -> "Stack":
         """The others of its frames."""
-        return Stack(self.array, self.axes, np.delete(self.frames, np.array(frames, int)))
+        return Stack(
+            self.array, self.axes, np.delete(self.frames, np.array(frames, int)), self.flipped
+        )
 
     def read(self, rows: range, view_step: int = 1) -> np.ndarray:
         """Some rows of every `view_step`-th frame, as float32."""
@@ -68,6 +77,8 @@ class Stack:
             np.empty(shape, np.float32),
             [self.axes.index(axis) for axis in STANDARD_AXES if axis in self.axes],
         )
+        if "rows" in self.flipped:
+            rows = range(self.shape[1] - rows.stop, self.shape[1] - rows.start)
         runs = np.split(np.arange(len(frames)), np.flatnonzero(np.diff(frames) != view_step) + 1)
         for run in runs:
             views = slice(int(frames[run[0]]), int(frames[run[-1]]) + 1, view_step)
@@ -75,7 +86,7 @@ class Stack:
             part = np.asarray(self.array[tuple(chosen[axis] for axis in self.axes)])
             with np.errstate(over="ignore", invalid="ignore"):
                 out[run[0] : run[-1] + 1] = part.transpose(order).reshape(-1, *shape[1:])
-        return out
+        return np.flip(out, tuple(map(STANDARD_AXES.index, self.flipped)))
 
 
 @dataclass
@@ -85,6 +96,10 @@ class Source:
     `data` is a `Stack`, or a bare array whose axes are still to be told. `positions` number the
     views if some are missing. `arrays` are what `--flats` and `--darks` may name inside the file.
     `usual_angles` is the range to guess if the file has no angles and the data cannot tell.
+
+    `placement` holds further arguments of a `ConeBeam`, `shifts` each view's recorded place across and
+    along the axis, and `aspect` a pixel's height over its width. An `obstacle` says why the scan
+    cannot be read, such as missing images; `data` may then be `None`, with its `shape` as far as known.
     """
 
     format: str
@@ -99,3 +114,8 @@ class Source:
     arrays: Mapping[str, Sliceable] = field(default_factory=dict)
     white_level: float | None = None
     usual_angles: str | None = None
+    placement: dict[str, float] = field(default_factory=dict)
+    shifts: np.ndarray | None = None
+    aspect: float = 1.0
+    obstacle: str | None = None
+    shape: tuple[int | None, ...] = (None, None, None)

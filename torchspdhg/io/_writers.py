@@ -3,6 +3,7 @@
 import gzip
 import io
 import json
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +12,8 @@ from typing import Any
 import numpy as np
 
 from torchspdhg.io._layout import METRES
+
+_PLAIN_TIFF_BYTES = 2**32 - 2**25
 
 
 @dataclass
@@ -29,6 +32,11 @@ class Volume:
         """The shape with all leading axes merged into one."""
         return (int(np.prod(self.shape[:-2])), *self.shape[-2:])
 
+    @property
+    def aspect(self) -> float:
+        """The distance between slices, over the voxel size."""
+        return (self.report["settings"].get("slice_spacing") or self.voxel_size) / self.voxel_size
+
     def voxel_in(self, unit: str) -> float:
         """The voxel size in another unit, or as it is if its own is unknown."""
         return self.voxel_size * METRES[self.unit or unit] / METRES[unit]
@@ -44,20 +52,36 @@ def _write_tiff(path: Path, volume: Volume) -> None:
     shape = volume.shape if len(volume.shape) <= 4 else volume.stacked_shape
     metadata = {
         "axes": "TZYX"[-len(shape) :],
-        "spacing": size,
+        "spacing": size * volume.aspect,
         "unit": unit or "pixel",
         "Info": json.dumps(volume.report),
     }
     slices = (plane.astype(np.float32) for plane in volume.slices)
     resolution = (float(np.clip(1 / size, 1e-9, 1e9)),) * 2
+    if math.prod(shape) * 4 + 512 * math.prod(shape[:-2]) > _PLAIN_TIFF_BYTES:
+        # ImageJ's own layout would index only the first page, so this is OME's, in a BigTIFF.
+        sizes = {"X": size, "Y": size, "Z": size * volume.aspect}
+        described: dict[str, Any] = {f"PhysicalSize{axis}": value for axis, value in sizes.items()}
+        described |= {
+            f"PhysicalSize{axis}Unit": {"um": "µm"}.get(str(unit), unit or "pixel")
+            for axis in sizes
+        }
+        described |= {"axes": metadata["axes"], "Description": metadata["Info"]}
+        options: dict[str, Any] = {
+            "bigtiff": True,
+            "ome": True,
+            "photometric": "minisblack",
+            "metadata": described,
+        }
+    else:
+        options = {"imagej": True, "metadata": metadata}
     tifffile.imwrite(
         path,
         slices,
         shape=shape,
         dtype="float32",
-        imagej=True,
         resolution=resolution,
-        metadata=metadata,
+        **options,
     )
 
 
@@ -80,7 +104,7 @@ def _write_nifti(path: Path, volume: Volume) -> None:
     )
     header.set_data_shape(sides[: min(len(volume.shape), 3)])
     header.set_data_dtype(np.float32)
-    affine = np.diag([size, -size, size, 1.0])  # y falls as the row rises
+    affine = np.diag([size, -size, size * volume.aspect, 1.0])  # y falls as the row rises
     affine[:3, 3] = -affine.diagonal()[:3] * (sides - 1) / 2
     header.set_qform(affine, 1)
     header.set_sform(affine, 1)
@@ -100,12 +124,14 @@ def _write_mrc(path: Path, volume: Volume) -> None:
         header = file.header
         header.nz, header.ny, header.nx = header.mz, header.my, header.mx = volume.stacked_shape
         header.mode, header.ispg = 2, 1
-        file.voxel_size = 10 * volume.voxel_in("nm") if volume.unit else volume.voxel_size
+        size = 10 * volume.voxel_in("nm") if volume.unit else volume.voxel_size
+        file.voxel_size = size, size, size * volume.aspect
         start = header.tobytes()
     # Plain writes report a full disk, where a memory map would crash.
     with path.open("wb") as raw:
         raw.write(start)
-        raw.writelines(plane.astype(np.float32).tobytes() for plane in volume.slices)
+        # In MRC y rises with the row, so our rows go in backwards to keep the volume's handedness.
+        raw.writelines(plane[::-1].astype(np.float32).tobytes() for plane in volume.slices)
 
 
 def _write_zarr(path: Path, volume: Volume) -> None:
@@ -126,7 +152,14 @@ def _write_zarr(path: Path, volume: Volume) -> None:
     ]
     level = {
         "path": "0",
-        "coordinateTransformations": [{"type": "scale", "scale": [volume.voxel_size] * len(shape)}],
+        "coordinateTransformations": [
+            {
+                "type": "scale",
+                "scale": [
+                    volume.voxel_size * factor for factor in (volume.aspect, 1, 1)[-len(shape) :]
+                ],
+            }
+        ],
     }
     ome: Any = {"version": "0.5", "multiscales": [{"axes": axes, "datasets": [level]}]}
     group = zarr.create_group(str(path), attributes={"ome": ome, "torchspdhg": volume.report})
@@ -177,12 +210,16 @@ def _write_hdf5(path: Path, volume: Volume) -> None:
         image = file.create_dataset("image", volume.shape, volume.dtype, chunks=chunks)
         image.attrs.update(voxel_size=volume.voxel_size, unit=volume.unit or "")
         if volume.unit:
-            image.attrs["element_size_um"] = [volume.voxel_in("um")] * 3  # what ImageJ reads
+            image.attrs["element_size_um"] = volume.voxel_in("um") * np.array(
+                [volume.aspect, 1, 1]
+            )  # what ImageJ reads
         for index, plane in zip(np.ndindex(volume.shape[:-2]), volume.slices, strict=True):
             image[index] = plane
         report = dict(volume.report)
         for name in ("objective", "gap"):
             file[name] = np.array(report.pop(name), np.float64)
+        if "residual" in report:
+            file["residual"] = report.pop("residual")
         for number, (name, values) in enumerate(report.pop("history", {}).items()):
             file.create_dataset(
                 f"history/{name.replace('/', '|')}", data=np.array(values)

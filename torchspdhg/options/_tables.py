@@ -60,6 +60,9 @@ LOADING = {
     ),
     "outliers": Option(switch, None, "replace bright and dark spots"),
     "rings": Option(switch, None, "suppress rings"),
+    "beam_hardening": Option(
+        or_auto(number), "C", "replace p by p + C·p², or auto for the flattest material"
+    ),
     "weighted": Option(switch, None, "weight each ray by its counts"),
     "no_mend": Option(switch, None, "mend nothing unasked; only warn"),
     "drop_views": Option(

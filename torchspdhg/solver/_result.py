@@ -13,6 +13,7 @@ ENDINGS = {
     "converged": "converged",
     "epochs": "stopped at the epoch limit",
     "callback": "stopped on request",
+    "direct": "not iterated",
     "diverged": "diverged; this is the last good image",
 }
 

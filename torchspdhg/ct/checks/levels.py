@@ -40,9 +40,10 @@ def _edge_width(plane: np.ndarray) -> int:
 
 @dataclass(frozen=True)
 class Air:
-    """Each view's level beside the object, and whether its mean and its changes are harmful."""
+    """Each view's level beside the object, whether it was seen there, and whether it does harm."""
 
     levels: np.ndarray
+    seen: np.ndarray
     offset: bool
     varies: bool
 
@@ -65,12 +66,16 @@ def find_air(plane: np.ndarray) -> Air | None:
     seen = bare.any(0)
     if seen.mean() < 0.8 or contrast < 8 * scatter:
         return None
+    if not bare[bare.any(1)].all():  # the object comes near, and may just reach the inner columns
+        levels, scatter = edges[..., : width // 2].mean(2), scatter * 2**0.5
     found = (levels * bare).sum(0)[seen] / bare.sum(0)[seen]
-    found = np.interp(np.arange(len(plane)), np.flatnonzero(seen), found)
+    # The object's own mass changes smoothly, so it tells the level of the other views.
+    mass = plane.mean(1)
+    found = mass - np.interp(np.arange(len(plane)), np.flatnonzero(seen), mass[seen] - found)
     # The logarithm of few counts is biased, and a flat's own noise is the same in every view.
     offset = abs(np.median(found)) > max(_HARMFUL * contrast, 0.4 * noise, 3 * scatter)
     change = np.sqrt(max(float(found.var()) - scatter**2, 0))
-    return Air(found, bool(offset), bool(change > max(_HARMFUL * contrast, 1.5 * scatter)))
+    return Air(found, seen, bool(offset), bool(change > max(_HARMFUL * contrast, 1.5 * scatter)))
 
 
 def centers_of_mass(plane: np.ndarray) -> np.ndarray | None:
@@ -95,10 +100,12 @@ def lost_views(plane: np.ndarray, angles: np.ndarray, masked: np.ndarray) -> np.
     usual = max(
         float(np.median(mass - (0 if air is None else air.levels))), 0.2 * contrast_of(plane)
     )
-    jumps = _departures(mass, angles, _LOST * usual)
+    least = max(_LOST * usual, 2 * float(np.median(noise)))
+    jumps = _departures(mass, angles, least)
     if air is not None:
         noisy = noise > 3 * np.median(noise)
-        jumps = _departures(mass - air.levels, angles, _LOST * usual) | (jumps & noisy)
+        jumps = jumps & (noisy | ~air.seen)
+        jumps = _departures(mass - air.levels, angles, least) | jumps
     return np.flatnonzero(lost | jumps) if (lost | jumps).mean() < 0.5 else np.empty(0, int)
 
 
@@ -114,9 +121,11 @@ def _departures(values: np.ndarray, angles: np.ndarray, least: float) -> np.ndar
         rest = values - waves @ np.linalg.solve(normal, waves[kept].T @ values[kept])
     far = np.abs(rest) > max(8 * spread(rest), least)
     steps = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
+    calm = steps[~(np.append(far, False) | np.append(False, far))]
+    usual = max(10 * np.median(calm), 2 * np.quantile(calm, 0.99)) if len(calm) else np.inf
     for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(far)[0]):
         sudden = steps[run.start : run.stop + 1].max() > 0.25 * np.abs(rest[run]).max()
-        far[run] = sudden and steps[run.start : run.stop + 1].max() > 10 * np.median(steps)
+        far[run] = sudden and steps[run.start : run.stop + 1].max() > usual
     return far
 
 

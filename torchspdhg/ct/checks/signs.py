@@ -119,10 +119,10 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
         sharp, bins = np.median(parts, 0), np.arange(parts.shape[1])
         across = 2 * ((center + 0.5) / width - 0.5) - 1 - bins
         usual = float(levels.spread(sharp))
-        beside = scipy.ndimage.maximum_filter1d(np.abs(sharp), 5) - 2 * usual
         # An edge of the object lingers at a bin too, but its step changes as the object turns.
         steady = (parts * np.sign(sharp)).min(0)
-        steady *= np.ptp(parts, axis=0) < 0.5 * np.abs(sharp) + 2 * noise
+        steady *= np.ptp(parts, axis=0) < 0.7 * np.abs(sharp) + 2 * noise
+        beside = scipy.ndimage.maximum_filter1d(np.abs(parts).min(0), 5) - 2 * usual
         lone = steady - 2 * np.interp(across, bins, beside.clip(0), 0, 0)
         if width == 1 and lone.max() > max(_LONE_STRIPE * contrast, 3 * noise):
             text = f"a step of {abs(sharp[lone.argmax()]):.2g} at bin {lone.argmax()} stays through all views"

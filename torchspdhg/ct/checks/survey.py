@@ -82,8 +82,8 @@ class Survey:
         self.mends = self.mends.replace(**changes)
         self.notes.append(Note(text, "mend"))
 
-    def run(self, angles_known: bool = True) -> Mends:
-        """Find all that the data leave no doubt of. Without `angles_known`, look for `turn` too."""
+    def run(self, angles_known: bool = True, recorded: np.ndarray | None = None) -> Mends:
+        """Find all that the data leave no doubt of. `recorded` are shifts that the instrument gives."""
         views = len(self._geometry)
         if angles_known and (reason := turns.impossible_angles(self._geometry.angles)):
             raise InputError(f"{reason}, which cannot be right; give the true angles with --angles")
@@ -93,6 +93,9 @@ class Survey:
                 f"--drop-views must leave some of the views, which run from 0 to {views - 1}"
             )
         self.mends = Mends(dropped=dropped, reverse=self._given.get("sense") == "reversed")
+        if self._seeks and recorded is not None and recorded.any() and not self._given.get("align"):
+            text = f"undid the file's own shifts, of up to {np.abs(recorded).max():.2g} pixels (--align)"
+            self._mend(text, shifts=recorded)
         if self._seeks and self._large:
             self._find_levels()
         if isinstance(self._geometry, Laminography) or self._geometry.orbit != "circle":
@@ -120,7 +123,7 @@ class Survey:
     def _find_levels(self) -> None:
         plane, views = self._plane(), len(self._geometry)
         if "drop_views" not in self._given:
-            masked = masked_shares(self._held[self._middle])
+            masked = masked_shares(next(reversed(self._held.values())))
             if len(lost := levels.lost_views(plane, self._geometry.angles, masked)):
                 self._mend(
                     f"dropped {len(lost)} of {views} views, {levels.listed(lost)}, which have next to no "
@@ -196,6 +199,9 @@ class Survey:
             slope, level, scatter = line
             tilt += math.degrees(math.atan(slope))
             if attempt and abs(slope) < max(least, 0.25 * abs(math.radians(tilt))):
+                if not self._seeks:
+                    self.notes.append(Note(f"the axis leans by {tilt:.3g}° (--axis-tilt)", "tilt"))
+                    break
                 text = (
                     f"the axis leans by {tilt:.3g}°, so the views were turned upright (--axis-tilt)"
                 )
@@ -271,12 +277,11 @@ def mended(scan: Scan, given: Mapping[str, Any]) -> Scan:
         if scan.sinogram.ndim == 2:
             return scan
         axis = geometry.ndim - 2
-        parts = (
-            None if a is None else a.narrow(axis, rows.start, len(rows))
-            for a in (scan.sinogram, scan.weights)
-        )
         return scan.replace(
-            **dict(zip(("sinogram", "weights"), parts, strict=True)),
+            sinogram=scan.sinogram.narrow(axis, rows.start, len(rows)),
+            weights=None
+            if scan.weights is None
+            else scan.weights.narrow(axis, rows.start, len(rows)),
             geometry=geometry.resampled(range(geometry.shape[-1]), rows),
         )
 

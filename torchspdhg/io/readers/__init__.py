@@ -41,8 +41,20 @@ def register(name: str, reader: Reader) -> None:
 
 
 # Modules with a `Reader`'s two functions, in the order in which they are asked: a MATLAB v7.3 file is
-# also HDF5, and a Nikon scan is TIFF.
-READERS = ("nikon", "tiff", "matlab", "hdf5", "numpy_files", "mrc")
+# also HDF5, and a scanner's folder holds TIFF files.
+READERS = (
+    "laboratory",
+    "zeiss",
+    "folders",
+    "tiff",
+    "matlab",
+    "hdf5",
+    "numpy_files",
+    "fits",
+    "png",
+    "mrc",
+    "table",
+)
 
 
 @contextmanager
@@ -79,4 +91,6 @@ def open_source(path: Path, options: Mapping[str, Any]) -> Source:
                 source = reader.read(path, options)
                 source.files += [path] * path.is_file()
                 return source
-    raise InputError(f"{path} is not HDF5, NeXus, TIFF, MAT, NumPy, MRC or Nikon .xtekct")
+    raise InputError(
+        f"{path} is not HDF5, NeXus, TIFF, MAT, NumPy, MRC, FITS, PNG, CSV, Zeiss or a known sidecar"
+    )

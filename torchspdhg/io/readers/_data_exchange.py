@@ -5,11 +5,14 @@ from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
+from torchspdhg.io import _h5
 from torchspdhg.io._angles import unit_named
+from torchspdhg.io._layout import METRES
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
-from torchspdhg.io.readers import _h5
 
 
 def _stack(node: h5py.Dataset, axes: tuple[str, ...] | None, plane: tuple[str, ...]) -> Stack:
@@ -23,6 +26,24 @@ def _stack(node: h5py.Dataset, axes: tuple[str, ...] | None, plane: tuple[str, .
                 f"{node.name} has axes {label!r}, which are not theta, y and x; pass --axes"
             )
     return Stack(node, axes or (STANDARD_AXES if node.ndim == 3 else plane))
+
+
+def _pixel_size(file: h5py.File) -> float | None:
+    """In µm at the sample, as the APS records it. The camera's own is larger by the optics."""
+
+    def microns(name: str) -> float:
+        size, unit = _h5.length_at(file, f"measurement/instrument/{name}") or (0.0, None)
+        return size * METRES[unit or "um"] / METRES["um"]
+
+    lenses = (
+        f"measurement/instrument/{owner}objective/magnification"
+        for owner in ("detection_system/", "detector/", "")
+    )
+    zoom = next(filter(None, (_h5.number_at(file, lens) for lens in lenses)), 0.0)
+    direct = microns("detection_system/objective/resolution") or microns(
+        "detector/actual_pixel_size_x"
+    )
+    return direct or (microns("detector/pixel_size_x") / zoom if zoom > 0 else None)
 
 
 def read(file: h5py.File, options: Mapping[str, Any]) -> Source:
@@ -42,10 +63,24 @@ def read(file: h5py.File, options: Mapping[str, Any]) -> Source:
                 field,
                 _stack(node, data.axes if inherits else None, plane) if node.size else None,
             )
+    if size := _pixel_size(file):
+        source.defaults |= {"pixel_size": size, "unit": "um"}
     if "angles" in options:
         return source
     if group.get("theta", getlink=True) is None:
-        source.usual_angles = "0..180"
+        start, step = (
+            _h5.number_at(file, f"process/acquisition/rotation/rotation_{n}")
+            for n in ("start", "step")
+        )
+        if start is None or not step:
+            source.usual_angles = "0..180"
+        else:
+            source.angles, source.defaults["angle_unit"] = (
+                start + step * np.arange(data.shape[0]),
+                "degrees",
+            )
+            text = f"guessed the angles from the planned start and step, {start:g}° and {step:g}°"
+            source.notes.append(Note(f"{text}, since there is no theta (--angles)", "guess"))
         return source
     theta = _h5.dataset(group, "theta", files)
     source.angles = theta[()]

@@ -8,9 +8,10 @@ import numpy as np
 
 from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
+from torchspdhg.io import _h5
 from torchspdhg.io._angles import unit_named
+from torchspdhg.io._layout import METRES
 from torchspdhg.io._source import Source, Stack
-from torchspdhg.io.readers import _h5
 from torchspdhg.io.readers._named import mentions
 
 
@@ -68,19 +69,29 @@ def read(file: h5py.File, nodes: dict[str, Any], entry: str) -> Source | None:
 
 def _frames(file: h5py.File, format: str, detector: str, angles: str | None) -> Source:
     files: list[Path] = []
-    data = _h5.dataset(file, f"{detector}/data", files)
+    obstacle = _h5.missing_file(file, f"{detector}/data")
+    data = None if obstacle else _h5.dataset(file, f"{detector}/data", files)
     keys = _h5.dataset(file, f"{detector}/image_key", files)[()]
     if f"{detector}/image_key_control" in file:  # marks alignment frames, which image_key calls 0
         keys = file[f"{detector}/image_key_control"][()]
-    if np.shape(keys) != data.shape[:1] or not (keys == 0).any():
-        raise InputError(
-            f"{detector}/image_key must mark each of the {len(data)} frames, some as projections"
-        )
+    if data is not None and np.shape(keys) != data.shape[:1]:
+        raise InputError(f"{detector}/image_key must mark each of the {len(data)} frames")
+    flipped = _flips(file[detector])
     views, flats, darks = (
-        Stack(data, frames=np.flatnonzero(keys == key)) if (keys == key).any() else None
+        Stack(data, frames=np.flatnonzero(keys == key), flipped=flipped)
+        if data is not None and (keys == key).any()
+        else None
         for key in range(3)
     )
-    source = Source(format, views, flats, darks, files=files)
+    source = Source(format, views, flats, darks, files=files, obstacle=obstacle)
+    source.shape = (int((keys == 0).sum()), *((None, None) if data is None else data.shape[1:]))
+    if not (keys == 0).any():
+        source.obstacle = (
+            f"{detector}/image_key must mark some of the {len(keys)} frames as projections"
+        )
+    source.notes += [
+        f"the file stores its {axis} backwards, so they were flipped" for axis in flipped
+    ]
     if angles is not None:
         node = _h5.dataset(file, angles, files)
         if node.shape != keys.shape:
@@ -88,7 +99,24 @@ def _frames(file: h5py.File, format: str, detector: str, angles: str | None) -> 
         source.angles = node[()][keys == 0]
         if unit := unit_named(_h5.text_of(node.attrs.get("units"))):
             source.defaults["angle_unit"] = unit
-    if f"{detector}/x_pixel_size" in file:
-        size, unit = _h5.length_in(file[f"{detector}/x_pixel_size"])
-        source.defaults |= {"pixel_size": size, "unit": unit} if size > 0 else {}
+    # The detector's own size may be the camera's, before the optics.
+    for group in (f"{detector.rpartition('instrument/')[0]}sample", detector):
+        if width := _h5.length_at(file, f"{group}/x_pixel_size"):
+            source.defaults |= {"pixel_size": width[0], "unit": width[1]}
+            if height := _h5.length_at(file, f"{group}/y_pixel_size"):
+                scale = METRES[height[1]] / METRES[width[1]] if height[1] and width[1] else 1
+                source.aspect = round(height[0] * scale / width[0], 4)
+            break
     return source
+
+
+def _flips(detector: h5py.Group) -> tuple[str, ...]:
+    """The axes that are stored backwards: by a half turn about the other axis, or else by a flag."""
+    flipped = []
+    for axis, flag, turn in (("rows", "y_flipped", "rx"), ("bins", "x_flipped", "ry")):
+        angle = _h5.number_at(detector, f"transformations/{turn}")
+        if angle is None:
+            flipped += [axis] * bool(_h5.number_at(detector, flag))
+        else:
+            flipped += [axis] * (round(abs(angle), 2) in (180, 3.14))
+    return tuple(flipped)

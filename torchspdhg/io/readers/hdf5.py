@@ -7,8 +7,9 @@ from typing import Any
 import h5py
 
 from torchspdhg.errors import InputError
+from torchspdhg.io import _h5
 from torchspdhg.io._source import Source
-from torchspdhg.io.readers import _data_exchange, _h5, _nexus
+from torchspdhg.io.readers import _cil, _data_exchange, _nexus, _nxdata
 from torchspdhg.io.readers._named import from_named
 
 
@@ -47,7 +48,11 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
     if wanted in ("", "exchange/data") and "exchange/data" in nodes:
         source = _data_exchange.read(file, options)
     elif not wanted or isinstance(nodes.get(wanted), h5py.Group):
-        source = _nexus.read(file, nodes, wanted)
+        source = (
+            _cil.read(file, nodes, options)
+            or _nexus.read(file, nodes, wanted)
+            or _nxdata.read(file, nodes, wanted, options)
+        )
     if source is None:
         if wanted in nodes:
             _h5.dataset(file, wanted, [])

@@ -11,8 +11,8 @@ import scipy
 
 from torchspdhg.arrays.devices import require_memory
 from torchspdhg.errors import InputError
+from torchspdhg.io import _h5
 from torchspdhg.io._source import Source, Stack
-from torchspdhg.io.readers import _h5
 from torchspdhg.io.readers._named import from_named
 
 

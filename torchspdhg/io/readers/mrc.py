@@ -1,4 +1,4 @@
-"""MRC tilt series, with angles in a `.tlt` or `.rawtlt` file beside them."""
+"""MRC tilt series, with angles in a `.tlt`, `.rawtlt` or `.mdoc` file beside them."""
 
 from collections.abc import Mapping
 from pathlib import Path
@@ -7,7 +7,9 @@ from typing import Any
 import mrcfile
 import numpy as np
 
+from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
+from torchspdhg.io._mdoc import read_mdoc
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 
 _IMOD_STAMP = 1146047817
@@ -15,11 +17,60 @@ _IMOD_STAMP = 1146047817
 
 def recognizes(path: Path, head: bytes) -> bool:
     """By the map stamp, or for older files that lack it, by the suffix."""
-    return head[208:211] == b"MAP" or path.suffix.lower() in (".mrc", ".mrcs", ".st", ".ali")
+    return head[208:211] == b"MAP" or path.suffix.lower() in (
+        ".mrc",
+        ".mrcs",
+        ".st",
+        ".ali",
+        ".mdoc",
+    )
 
 
 def read(path: Path, options: Mapping[str, Any]) -> Source:
     """The tilt axis must run along y, as it does once the series is aligned."""
+    if path.suffix.lower() == ".mdoc":
+        names = (path.with_suffix(""), *(path.with_suffix(suffix) for suffix in (".mrc", ".st")))
+        images = next(filter(Path.is_file, names), None)
+        if images is None:
+            obstacle = f"the images of {path} are missing: there is no {names[0].name} beside it"
+            return _described(Source("MRC", None, obstacle=obstacle), path)
+        source = _read_images(images, options)
+        source.files.append(images)
+        return _described(source, path)
+    source = _read_images(path, options)
+    lists = [
+        file
+        for file in (path.with_suffix(suffix) for suffix in (".tlt", ".rawtlt"))
+        if file.is_file()
+    ]
+    mdocs = [file for file in (Path(f"{path}.mdoc"), path.with_suffix(".mdoc")) if file.is_file()]
+    if lists:
+        source.defaults["angles"] = str(lists[0])
+    elif mdocs and "angles" not in options:
+        source = _described(source, mdocs[0])
+    if (transforms := path.with_suffix(".xf")).is_file() and path.suffix.lower() != ".ali":
+        text = f"{transforms.name} is not applied; read the aligned series, or pass --align"
+        source.notes.append(Note(text, "doubt"))
+    return source
+
+
+def _described(source: Source, path: Path) -> Source:
+    mdoc = read_mdoc(path)
+    source.angles, source.shape = mdoc.angles, (len(mdoc.angles), *mdoc.size)
+    source.defaults["angle_unit"] = "degrees"
+    source.files.append(path)
+    if mdoc.pixel_size and source.defaults.get("pixel_size", 0.1) == 0.1:  # 1 Å stands for unknown
+        binning = mdoc.size[1] / source.data.array.shape[2] if source.data and mdoc.size[1] else 1
+        source.defaults |= {"pixel_size": mdoc.pixel_size * binning / 10, "unit": "nm"}
+    if abs((mdoc.axis + 90) % 180 - 90) > 1:
+        text = (
+            f"{path.name} puts the tilt axis {mdoc.axis:g}° from the vertical (--axes, --axis-tilt)"
+        )
+        source.notes.append(Note(text, "doubt"))
+    return source
+
+
+def _read_images(path: Path, options: Mapping[str, Any]) -> Source:
     with mrcfile.open(path, permissive=True, header_only=True) as file:
         header = file.header.copy()
     shape = tuple(int(header[size]) for size in ("nz", "ny", "nx"))
@@ -40,7 +91,4 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
             "pixel_size": float(header["cella"]["x"]) / int(header["mx"]) / 10,
             "unit": "nm",
         }
-    for suffix in (".rawtlt", ".tlt"):
-        if path.with_suffix(suffix).is_file():
-            source.defaults["angles"] = str(path.with_suffix(suffix))
     return source

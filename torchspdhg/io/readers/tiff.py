@@ -1,6 +1,5 @@
-"""TIFF: one sinogram, a stack of pages, or a folder of numbered projections, flats and darks."""
+"""TIFF: one sinogram, or a stack of pages."""
 
-import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,15 +9,13 @@ import numpy as np
 import tifffile
 
 from torchspdhg.arrays.devices import require_memory
-from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
-from torchspdhg.io._source import STANDARD_AXES, Source, Stack
-from torchspdhg.io.readers._named import DARK_WORDS, FLAT_WORDS, mentions
+from torchspdhg.io._source import Source
 
 
 def recognizes(path: Path, head: bytes) -> bool:
-    """Any folder, or a file with TIFF's or BigTIFF's magic bytes."""
-    return path.is_dir() or head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+    """By TIFF's or BigTIFF's magic bytes."""
+    return head[:4] in (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 
 
 def _page_count(path: Path) -> tuple[int, tuple[int, ...], np.dtype]:
@@ -70,6 +67,11 @@ class Pages:
             8 * self.shape[1] * self.shape[2], f"one page of {paths[0]}", "is its header right?"
         )
 
+    def keep(self, pages: slice) -> None:
+        """Leave out all other pages."""
+        self._pages = self._pages[pages]
+        self.shape = (len(self._pages), *self.shape[1:])
+
     def __getitem__(self, key: tuple[slice, ...]) -> np.ndarray:
         by_file: dict[Path, list[int]] = defaultdict(list)
         for path, page in self._pages[key[0]]:
@@ -87,116 +89,21 @@ class Pages:
             return np.memmap(
                 path, dtype, "r", series.dataoffset + number * first.nbytes, first.shape
             )
-        try:
-            return file.pages[number].asarray()
-        except (ValueError, KeyError, NotImplementedError, ImportError):
-            from PIL import Image  # decodes LZW and others that tifffile leaves to a plug-in
-
-            with Image.open(path) as picture:
-                picture.seek(number)
-                return np.asarray(picture)
-
-
-def numbered_groups(paths: Sequence[Path]) -> dict[str, list[tuple[int, Path]]]:
-    """TIFF files by the name around their last number, each group in numeric order."""
-    groups = defaultdict(list)
-    for path in paths:
-        if path.suffix.lower() in (".tif", ".tiff") and not path.name.startswith("."):
-            parts = re.fullmatch(r"(.*?)([0-9]+)([^0-9]*)", path.stem, re.DOTALL)
-            groups[parts[1] + parts[3] if parts else path.stem].append(
-                (int(parts[2]) if parts else 0, path)
-            )
-    return {name: sorted(group) for name, group in sorted(groups.items())}
-
-
-def numbered_source(
-    format: str, group: list[tuple[int, Path]], options: Mapping[str, Any]
-) -> Source:
-    """Projections from numbered files, with a note of any number that is missing."""
-    numbers, paths = np.array([number for number, _ in group]), [path for _, path in group]
-    pages, steps = Pages(paths), np.diff(numbers)
-    if (steps == 0).any():
-        raise InputError(f"two files have the number of {paths[int(steps.argmin())]}")
-    source = Source(format, Stack(pages, options.get("axes", STANDARD_AXES)), files=paths)
-    step = int(np.gcd.reduce(steps)) if len(steps) else 1
-    if (steps > step).any():
-        first = int((steps > step).argmax())
-        gap = f"{int((steps // step - 1).sum())} files are missing, the first after {paths[first].name}"
-        if (
-            pages.shape[0] == len(paths)
-            and source.data.axes[0] == "views"
-            and np.median(steps) == step
-        ):
-            source.positions = (numbers - numbers[0]) // step
-            source.notes.append(Note(f"{gap}; the others keep their angles", "missing"))
-        elif (
-            pages.shape[0] != len(paths)
-            or not isinstance(options.get("angles"), str)
-            or Path(options["angles"]).is_file()
-        ):
-            source.notes.append(Note(gap, "missing"))
-        else:
-            raise InputError(
-                f"the files are numbered unevenly ({gap}); give their angles as a list with --angles"
-            )
-    return source
+        return file.pages[number].asarray()
 
 
 def read(path: Path, options: Mapping[str, Any]) -> Source:
-    """In a folder, `dataset` is the projections' prefix."""
-    if path.is_file():
-        pages = Pages([path])
+    """In a hyperstack, `dataset` is the number of the scan, from 0."""
+    pages = Pages([path])
+    with tifffile.TiffFile(path) as file:
+        sizes = [size for size in file.series[0].shape[:-2] if size > 1]
+    if len(sizes) < 2:
         return Source("TIFF", pages[slice(1), slice(None)][0] if pages.shape[0] == 1 else pages)
-    groups = numbered_groups(list(path.iterdir()))
-    for folder in sorted(filter(Path.is_dir, path.iterdir())):
-        groups |= {
-            f"{folder.name}/{name}": group
-            for name, group in numbered_groups(list(folder.iterdir())).items()
-        }
-    wanted = options.get("dataset", "")
-    chosen = [name for name in groups if wanted and name.startswith(wanted)]
-    fields = {
-        field: [name for name in groups if mentions(words, name) and name not in chosen]
-        for field, words in (("darks", DARK_WORDS), ("flats", FLAT_WORDS))
-    }
-    fields["flats"] = [name for name in fields["flats"] if name not in fields["darks"]]
-    rest = (
-        chosen
-        if wanted
-        else [name for name in groups if name not in fields["flats"] + fields["darks"]]
-    )
-    rest.sort(key=lambda name: -len(groups[name]))
-    if not rest or (len(rest) > 1 and 2 * len(groups[rest[1]]) > len(groups[rest[0]])):
-        listing = (
-            ", ".join(f"{name}* ({len(group)})" for name, group in list(groups.items())[:12])
-            or "no TIFF files"
-        )
+    wanted, shape = options.get("dataset", ""), " × ".join(map(str, sizes))
+    if len(sizes) > 2 or not wanted.isdecimal() or int(wanted) >= sizes[0]:
+        advice = f"choose one of its {sizes[0]} scans with --dataset 0 to {sizes[0] - 1}"
         raise InputError(
-            f"cannot tell the projections in {path}, which holds {listing}; give their prefix with --dataset"
+            f"{path} is a hyperstack of {shape} pages; {advice if len(sizes) == 2 else 'save one scan of it'}"
         )
-    source = numbered_source("TIFF folder", groups[rest[0]], options)
-    if source.data.shape[0] == 1:
-        raise InputError(
-            f"{path} holds one picture, {source.files[0].name}; if it is a sinogram, name that file"
-        )
-    for field, names in fields.items():
-        if names and field not in options:
-            paths = [file for name in names for _, file in groups[name]]
-            setattr(source, field, Stack(Pages(paths)))
-            source.files += paths
-            source.notes.append(
-                f"took {len(paths)} files named {', '.join(f'{name}*' for name in names)} as {field}"
-            )
-    source.notes += [f"ignored {len(groups[name])} files named {name}*" for name in rest[1:]]
-    return source
-
-
-def holds_projections(pictures: Sequence[Path], folders: Sequence[Path]) -> bool:
-    """Whether a folder with these TIFF files and sub-folders is one scan rather than several."""
-    if any(mentions(f"{FLAT_WORDS}|{DARK_WORDS}", folder.name) for folder in folders):
-        return True
-    group = max(numbered_groups(pictures).values(), key=len, default=[])
-    try:
-        return len(group) > 1 and _page_count(group[0][1])[0] == 1
-    except Exception:  # the scan's own task reports a damaged file
-        return True
+    pages.keep(slice(int(wanted) * sizes[1], (int(wanted) + 1) * sizes[1]))
+    return Source("TIFF", pages)

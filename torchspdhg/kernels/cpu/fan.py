@@ -242,10 +242,12 @@ def _anchor(
     """Each register's first bin, and the terms there. They cancel, so this is in float64."""
     (c, c_step, k, k_step), larger, smaller, hat = terms[0], terms[1], terms[2], terms[3]
     room, half = len(bases), (used - 1) / 2
+    last = room - lanes - 1  # beyond the row's end, the bounds on the pace do not hold
     for number in range(0, groups, lanes):
         columns = (exact_lane + number) * used
         crosses, depths = columns * c_step + c, columns * k_step + k
-        landings = (crosses + half * c_step) / (depths + half * k_step)
+        middles = minimum(columns + half, last)
+        landings = (middles * c_step + c) / (middles * k_step + k)
         lowest = (1.5 - hat - window / 2 + _PAD) - landings
         firsts = truncate(minimum(maximum(lowest, 0), bins + _PAD))
         store(bases, number, lanes, firsts)

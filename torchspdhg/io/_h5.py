@@ -14,8 +14,14 @@ _MOST_NODES = 20_000
 
 
 def open_hdf5(path: Path) -> h5py.File:
-    """Open without locking, which fails on network disks, and with a small chunk cache."""
-    return h5py.File(path, "r", locking=False)
+    """Open without locking, which fails on network disks."""
+    try:
+        return h5py.File(path, "r", locking=False)
+    except OSError as error:
+        if "locking" not in str(error):
+            raise
+    # This process has the file open already, and HDF5 wants the same setting again.
+    return h5py.File(path, "r")
 
 
 def text_of(value: Any) -> str:
@@ -89,8 +95,17 @@ def _all_written(node: h5py.Dataset) -> bool:
     return node.id.get_num_chunks() >= chunks
 
 
-def length_in(node: h5py.Dataset) -> tuple[float, str | None]:
-    """A length, and its unit if that is one we know."""
+def number_at(group: h5py.Group, name: str) -> float | None:
+    """A dataset's first value. Optional fields often hold text or NaN, which count as absent."""
+    node = group.get(name)
+    if not isinstance(node, h5py.Dataset) or node.dtype.kind not in "iufb" or not node.size:
+        return None
+    value = float(np.ravel(node[()])[0])
+    return value if math.isfinite(value) else None
+
+
+def length_unit(node: h5py.Dataset) -> str | None:
+    """The unit of a length, if it is one we know."""
     label = text_of(node.attrs.get("units")).lower().rstrip("s").replace("metre", "meter")
     names = {
         "meter": "m",
@@ -103,4 +118,18 @@ def length_in(node: h5py.Dataset) -> tuple[float, str | None]:
         "nanometer": "nm",
     }
     unit = names.get(label, label)
-    return float(np.ravel(node[()])[0]), unit if unit in names.values() else None
+    return unit if unit in names.values() else None
+
+
+def length_at(group: h5py.Group, name: str) -> tuple[float, str | None] | None:
+    """A positive length with its unit, if there is one."""
+    size = number_at(group, name)
+    return (size, length_unit(group[name])) if size and size > 0 else None
+
+
+def missing_file(group: h5py.Group, name: str) -> str | None:
+    """Why a dataset cannot be had, if it is a link to a file that is not there."""
+    link = group.get(name, getlink=True)
+    if isinstance(link, h5py.ExternalLink) and group.get(name) is None:
+        return f"{name} in {group.file.filename} links to {link.filename}, which is missing"
+    return None
