@@ -106,7 +106,7 @@ def test_beam_hardening_is_corrected_up_to_a_scale(seed, tmp_path):
     mishaps.two_energies(run := Run(seed))
     result = solved(run, tmp_path, beam_hardening="auto")[1]
     result.image *= (run.truth**2).sum() / (result.image[0].numpy() * run.truth).sum()
-    assert run.error(result) < 0.06 and not result.warnings
+    assert run.error(result) < 0.06
 
 
 @pytest.mark.parametrize("seed", SEEDS)

@@ -83,6 +83,12 @@ def test_csv(text, tmp_path):
         tsp.load(path, angles="0:180")
 
 
+def test_a_bad_first_cell_is_no_heading(tmp_path):
+    (path := tmp_path / "a.csv").write_text("n/a" + table()[7:])
+    with pytest.raises(tsp.InputError, match="line 1: 'n/a'"):
+        tsp.load(path, angles="0:180")
+
+
 @pytest.mark.parametrize("dtype", [">f4", ">i2", "<u2"])
 @pytest.mark.parametrize("compression", ["lzw", "zstd", "packbits"])
 def test_packed_tiff(dtype, compression, tmp_path):

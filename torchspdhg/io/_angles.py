@@ -164,7 +164,7 @@ def parse_list(content: str, name: str, views: int) -> tuple[list[float], str | 
         elif not lines and raw.strip():
             heading.append(raw.strip(" #%"))
     if not lines:
-        raise InputError(f"{name} holds no angles")
+        raise InputError(f"{name} holds no angles as a column of plain numbers")
     if len(lines) == views + 1 and lines[0][1] == str(views):
         del lines[0]  # a count of the lines that follow
     header = heading[-1] if heading else ""

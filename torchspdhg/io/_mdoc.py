@@ -26,7 +26,11 @@ def read_mdoc(path: Path) -> Mdoc:
     content = re.sub(
         r"(?m)^(\s*(?:TiltAngle|PixelSpacing)\s*=\s*[-+]?[0-9]*),", r"\1.", read_text(path)
     )
-    lines = [line for line in content.replace("\u2212", "-").split("\n") if "=" in line]
+    lines = [
+        line
+        for line in content.replace("\u2212", "-").replace("\xa0", " ").split("\n")
+        if "=" in line
+    ]
     try:
         parsed = Parsed.from_lines(
             [re.sub(r"^\s*\[\s*zvalue\s*=\s*", "[ZValue = ", line, flags=re.I) for line in lines]

@@ -72,6 +72,8 @@ def find_air(plane: np.ndarray) -> Air | None:
     # The object's own mass changes smoothly, so it tells the level of the other views.
     mass = plane.mean(1)
     found = mass - np.interp(np.arange(len(plane)), np.flatnonzero(seen), mass[seen] - found)
+    if np.diff(mass - found).std() > 1.2 * np.diff(mass).std() + 2 * scatter + 0.002 * contrast:
+        return None  # the beam would have changed the whole view, so this is not air
     # The logarithm of few counts is biased, and a flat's own noise is the same in every view.
     offset = abs(np.median(found)) > max(_HARMFUL * contrast, 0.4 * noise, 3 * scatter)
     change = np.sqrt(max(float(found.var()) - scatter**2, 0))

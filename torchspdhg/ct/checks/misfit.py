@@ -174,4 +174,6 @@ def _motion(fit: Fit) -> list[Finding]:
     if size < 0.25 or share < max(0.15, 8 / fit.data.shape[1]):
         return []
     text = f"shifts of single views, by {size:.2g} bins or more, explain {min(share, 1):.0%} of the residual"
-    return [finding("motion", f"{text}: the sample or the stage moved (--align)")]
+    return [
+        finding("motion", f"{text}: the sample moved, or the angles are off (--align, --angles)")
+    ]

@@ -56,14 +56,17 @@ def _evenly_spaced(values: np.ndarray) -> bool:
     return bool(len(steps) > 2 and steps[0] and np.ptp(steps) <= 0.02 * abs(steps[0]))
 
 
+def _is_heading(cells: list[str]) -> bool:
+    """A title, or names, or a name and then labels; but not a row of data with a bad cell."""
+    numbers = [float(cell.replace(",", ".")) for cell in cells if _NUMBER.fullmatch(cell)]
+    labelled = not _NUMBER.fullmatch(cells[0]) and _evenly_spaced(np.array(numbers))
+    return len(cells) < 2 or 2 * len(numbers) <= len(cells) - (len(cells) < 3) or labelled
+
+
 def read(path: Path, options: Mapping[str, Any]) -> Source:
     """Titles, a header and a first column of labels are passed over; one headed "angle" is used."""
     rows, titles = _rows(read_text(path, most=_MOST_BYTES)), [""]
-    while rows and (
-        len(rows[0][1]) < 2
-        or not any(map(_NUMBER.fullmatch, rows[0][1]))
-        or not _NUMBER.fullmatch(rows[0][1][0])
-    ):
+    while rows and _is_heading(rows[0][1]):
         titles = rows.pop(0)[1]
     if not rows:
         raise InputError(f"{path} holds no table of numbers")
