@@ -105,3 +105,15 @@ def test_a_version_1_sweep_run_is_found_and_opens(tmp_path):
         tmp_path, tsp.Scan(torch.ones(2, 4), tsp.ParallelBeam([0, 1], 4)), {}, ("sweep.csv",)
     )
     assert store.history({"seed": 0}, lambda: pytest.fail("the run was repeated"))["epoch"] == [2]
+
+
+def test_version_2_files_open():
+    result = tsp.load_result(FIXTURES / "result-v2.h5")
+    assert (result.image.shape, result.residual.shape) == ((24, 24), (16, 24))
+    assert result.misfit > 0 and [entry["kind"] for entry in result.warnings] == ["air"]
+    assert tsp.Model.from_dict(result.settings["model"]).weight == 0.25
+    resumed = tsp.SPDHG(tv_problem(8, 6, 3))
+    resumed.restore(FIXTURES / "checkpoint-v2.npz")
+    assert resumed.epoch == 9 and resumed.solve(400, tsp.monitors.Gap(1e-4)).converged
+    record = read_record(FIXTURES / "batch-record-v2.json")
+    assert (record["output"], record["certified"], record["warnings"]) == ("scan.tif", True, [])

@@ -101,7 +101,7 @@ def sweep(
     )
 
     def run(tv: float, **method: Any) -> Result:
-        return reconstruct(scan, model=models[tv], device=device, **method)
+        return reconstruct(scan, model=models[tv], device=device, mend=False, **method)
 
     run(tv=grid[-1][0], epochs=1, tol=0)  # loads the kernels outside the timings
     references: dict[float, Result] = {}

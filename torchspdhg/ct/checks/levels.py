@@ -124,7 +124,7 @@ def _departures(values: np.ndarray, angles: np.ndarray, least: float) -> np.ndar
     far = np.abs(rest) > max(8 * spread(rest), least)
     steps = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
     calm = steps[~(np.append(far, False) | np.append(False, far))]
-    usual = max(10 * np.median(calm), 2 * np.quantile(calm, 0.99)) if len(calm) else np.inf
+    usual = max(least, 10 * np.median(calm), 2 * np.quantile(calm, 0.99)) if len(calm) else np.inf
     for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(far)[0]):
         sudden = steps[run.start : run.stop + 1].max() > 0.25 * np.abs(rest[run]).max()
         far[run] = sudden and steps[run.start : run.stop + 1].max() > usual
