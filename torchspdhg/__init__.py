@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from torchspdhg.geometry import ConeBeam, FanBeam, Laminography, ParallelBeam, VectorGeometry
     from torchspdhg.imaging import deblur, denoise
     from torchspdhg.io import load, load_result, readers, save
-    from torchspdhg.lab import sweep
+    from torchspdhg.lab import sweep, tune
     from torchspdhg.solver import SPDHG, Block, Problem, Result, sampling, steps
 
 # Names load on first use, so that the command line can answer without importing torch.
@@ -25,7 +25,7 @@ _HOMES = {
     ".geometry": "ConeBeam FanBeam Laminography ParallelBeam VectorGeometry",
     ".imaging": "deblur denoise",
     ".io": "load load_result readers save",
-    ".lab": "sweep",
+    ".lab": "sweep tune",
     ".solver": "SPDHG Block Problem Result sampling steps",
 }
 
@@ -66,6 +66,7 @@ __all__ = [
     "save",
     "steps",
     "sweep",
+    "tune",
 ]
 
 

@@ -109,6 +109,14 @@ def test_beam_hardening_is_corrected_up_to_a_scale(seed, tmp_path):
     assert run.error(result) < 0.06
 
 
+@pytest.mark.parametrize("seed", [4, 5])
+def test_rings_are_removed(seed, tmp_path):
+    mishaps.stripes(run := Run(seed, rows=1))
+    assert (
+        run.error(solved(run, tmp_path, rings=True)[1]) < 0.06 < run.error(solved(run, tmp_path)[1])
+    )
+
+
 @pytest.mark.parametrize("seed", SEEDS)
 def test_alignment_finds_the_shifts(seed, tmp_path):
     mishaps.jitter(run := Run(seed))
@@ -220,7 +228,8 @@ def test_a_round_object_on_the_axis_is_no_ring():
         for sign, radius in ((1, 40), (-1, 36), (1, 20), (1, 3))
     )
     sinogram = tsp.phantoms.gaussian_noise(torch.tensor(tubes).expand(90, -1), 0.002)
-    assert not tsp.reconstruct(tsp.Scan(sinogram, geometry)).warnings
+    assert not tsp.reconstruct(scan := tsp.Scan(sinogram, geometry)).warnings
+    assert relative(tsp.preprocess.RemoveRings().apply(scan).sinogram, sinogram) < 0.005
 
 
 def test_an_object_twice_as_wide_as_the_detector(tmp_path):

@@ -327,6 +327,7 @@ FAN = "--angles 0:360 --source-to-axis 130 --source-to-detector 260 --pixel-size
         ),
         "tilted-axis/scan.h5 --rows 4:5",
         "jitter/scan.h5 --align",
+        "rings/scan.h5 --rings --rows 1:2",
         f"clean-fan/scan.npy {FAN}",
         f"fan-sense/scan.npy {FAN}",
         "flats-elsewhere/scan.nxs --flats flats-elsewhere/fields.nxs --darks flats-elsewhere/fields.nxs",

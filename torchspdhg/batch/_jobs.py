@@ -12,7 +12,7 @@ from typing import Any
 from torchspdhg.base.files import as_path
 from torchspdhg.batch._records import FOLDER, read_record
 from torchspdhg.errors import InputError
-from torchspdhg.io import is_range, options_of, read_toml, with_config
+from torchspdhg.io import ARRAY_OPTIONS, is_range, options_of, read_toml, with_config
 from torchspdhg.io.readers import ADDED, folders, laboratory, reading
 from torchspdhg.options import LOADING, SOLVING, parsers
 
@@ -115,6 +115,8 @@ def _scans_in(path: Path, output: Path) -> Iterator[Path]:
 
 def _absolute(options: dict[str, Any]) -> dict[str, Any]:
     """Workers may run in another folder."""
+    for name in (name for name in ARRAY_OPTIONS if isinstance(options.get(name), str)):
+        options[name] = str(as_path(options[name]).absolute())
     for name in {"angles", "flats", "darks"} & set(options):
         value = options[name]
         if not isinstance(value, str | Path):

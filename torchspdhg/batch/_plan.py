@@ -4,7 +4,10 @@ import hashlib
 import json
 import math
 import os
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from torchspdhg.arrays.devices import choose_device, free_memory
 from torchspdhg.base.files import check_output, remove, size_text
@@ -12,11 +15,11 @@ from torchspdhg.base.notes import as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._records import read_record, size_on_disk, write_record
-from torchspdhg.ct import Model, Scan, grid_for, memory_needed
+from torchspdhg.ct import Model, Scan, grid_for, memory_needed, with_emission
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import RotatingPanel
-from torchspdhg.io import OpenScan
-from torchspdhg.options import LOADING
+from torchspdhg.io import ARRAY_OPTIONS, OpenScan, with_arrays
+from torchspdhg.options import loading_of
 
 OVERLAP = 8  # slices on each side of a slab under 3D TV
 _SAMPLED_ROWS = 8
@@ -24,7 +27,7 @@ _SAMPLED_ROWS = 8
 
 def open_scan(job: Job, plan: dict[str, Any] | None = None) -> OpenScan:
     """The job's input, with its loading options and whatever a plan has settled."""
-    options = {name: value for name, value in job.options.items() if name in LOADING}
+    options = loading_of(job.options)
     if plan is None:
         return OpenScan(job.input, options)
     # The slabs of a plan of version 1 were not mended, so the rest must not be.
@@ -33,8 +36,11 @@ def open_scan(job: Job, plan: dict[str, Any] | None = None) -> OpenScan:
 
 
 def _fingerprint(job: Job, scan: OpenScan) -> str:
+    named = [
+        Path(job.options[name]) for name in ARRAY_OPTIONS if isinstance(job.options.get(name), str)
+    ]
     files = sorted(
-        {(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in scan.files}
+        {(str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in scan.files + named}
     )
     return hashlib.sha256(
         json.dumps(plain([files, sorted(job.options.items()), job.output.name])).encode()
@@ -96,7 +102,11 @@ def _model_of_version_1(job: Job, scan: OpenScan, plan: dict[str, Any]) -> dict[
 def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dict[str, Any]:
     device = choose_device(job.options.get("device", "auto"))
     budget = memory or int(0.8 * free_memory(device) / (1 if device.type == "cuda" else workers))
-    model = Model.from_options(job.options)
+    options = with_arrays(job.options)
+    model, emission = (
+        Model.from_options(options),
+        (options.get("background"), options.get("attenuation")),
+    )
     if isinstance(geometry := scan.geometry(), RotatingPanel):
         shape = grid_for(geometry, model.voxel_size or geometry.voxel_size, model.image_shape)
         _require(
@@ -104,7 +114,7 @@ def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dic
             budget,
             "this scan, which cannot be split into slabs,",
         )
-        model = model.settled(sample := scan.read())
+        model = model.settled(sample := with_emission(scan.read(), *emission))
         _require(model.memory(sample), budget, "this scan, on its padded grid,")
         return _described(scan, sample, model, model.grid) | {
             "slabs": [[0, scan.slices]],
@@ -115,8 +125,12 @@ def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dic
         raise InputError(
             "a stack of slices takes an image shape of N or HxW; add --tv-3d to couple them"
         )
+    if any(np.ndim(options.get(name, 0)) > 2 for name in ARRAY_OPTIONS):
+        raise InputError(f"a stack is solved in slabs, so {', '.join(ARRAY_OPTIONS)} must be 2D")
     rows = sorted({(2 * k + 1) * scan.slices // (2 * _SAMPLED_ROWS) for k in range(_SAMPLED_ROWS)})
-    model = model.replace(tv_3d=coupled).settled(sample := scan.read_each(rows))
+    model = model.replace(tv_3d=coupled).settled(
+        sample := with_emission(scan.read_each(rows), *emission)
+    )
     # Reading holds a few more copies of a slab, and the allocator keeps some of what is freed.
     per_slice = 1.5 * (
         model.memory(sample) / len(rows)

@@ -21,7 +21,7 @@ from torchspdhg.batch._plan import finished, open_scan
 from torchspdhg.batch._records import size_on_disk, write_record
 from torchspdhg.ct import MODEL_OPTIONS, Model, reconstruct
 from torchspdhg.errors import TorchspdhgError, TorchspdhgWarning
-from torchspdhg.io import OpenScan, Volume, suffix_of, write_volume
+from torchspdhg.io import OpenScan, Volume, suffix_of, with_arrays, write_volume
 from torchspdhg.options import SOLVING
 
 Piece = dict[str, np.ndarray]
@@ -65,7 +65,10 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
     method = {
         name: job.options[name] for name in set(job.options) & set(SOLVING) - set(MODEL_OPTIONS)
     }
-    options: dict[str, Any] = {"device": "auto", "model": Model.from_dict(plan["model"])} | method
+    options: dict[str, Any] = {
+        "device": "auto",
+        "model": Model.from_dict(plan["model"]),
+    } | with_arrays(method)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", TorchspdhgWarning)  # the summary gives them
         result = reconstruct(scan, **options)

@@ -14,6 +14,7 @@ def _some(*names: str) -> dict[str, Option]:
     return {name: SOLVING[name] for name in names}
 
 
+_MODELLING = ("fit", "prior", "bounds", "support", "background", "attenuation")
 _OVERWRITE = {"overwrite": Option(parse.switch, None, "replace existing files")}
 _QUIET = {"quiet": Option(parse.switch, None, "show no progress or notes")}
 _JSON = {"json": Option(parse.switch, None, "print one JSON object")}
@@ -73,7 +74,22 @@ SWEEPING = (
             parse.above_zero, "GAP", "certified gap of the reference (default: 1e-4)"
         ),
     }
-    | _some("image_shape", "voxel_size", "device")
+    | _some("image_shape", "voxel_size", "device", *_MODELLING)
+    | _QUIET
+)
+TUNING = (
+    {
+        "tv": Option(
+            parse.listed(SOLVING["tv"].parse),
+            "WEIGHT,…",
+            "weights (default: five around the validated one)",
+        ),
+        "priors": Option(parse.listed(SOLVING["prior"].parse), "NAME,…", "compare these priors"),
+        "centers": Option(parse.listed(parse.number), "BIN,…", "compare these bins for the axis"),
+    }
+    | _some("image_shape", "voxel_size", "device", *_MODELLING)
+    | _JSON
+    | _OVERWRITE
     | _QUIET
 )
 BATCHING = (
@@ -129,6 +145,12 @@ _COMMANDS: dict[str, tuple[str, Any, Any, dict[str, Mapping[str, Option]]]] = {
         (f"{_SCAN}; without one, a phantom", "?"),
         ("a folder", True),
         {"grid": SWEEPING, "phantom": PHANTOM, "reading": LOADING},
+    ),
+    "tune": (
+        "show one slice at several weights, priors or centres, and recommend one",
+        (_SCAN, None),
+        ("a folder", True),
+        {"choices": TUNING, "reading": LOADING},
     ),
     "deblur": (
         "deblur a grey or colour picture",

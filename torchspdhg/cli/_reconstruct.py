@@ -15,9 +15,9 @@ from torchspdhg.cli._messages import progress, report, say
 from torchspdhg.cli._parser import take
 from torchspdhg.ct import Model, Scan, checkpointing, reconstruct
 from torchspdhg.errors import InputError
-from torchspdhg.io import OpenScan, save, suffix_of, with_config
+from torchspdhg.io import OpenScan, save, suffix_of, with_arrays, with_config
 from torchspdhg.monitors import Change
-from torchspdhg.options import LOADING, SOLVING
+from torchspdhg.options import LOADING, SOLVING, loading_of
 from torchspdhg.solver import Result
 
 
@@ -33,7 +33,7 @@ def run(given: dict[str, Any]) -> int:
     given["overwrite"] = bool(given["overwrite"] or (given["resume"] and not given["checkpoint"]))
 
     def read() -> tuple[Scan, float]:
-        source = OpenScan(path, {name: options[name] for name in options if name in LOADING})
+        source = OpenScan(path, loading_of(options))
         for written in filter(Path.exists, (output, checkpoint, Path(given["plot"] or output))):
             if any(written.samefile(file) for file in source.files):
                 raise InputError(f"{written} is part of the input; write to another file")
@@ -67,7 +67,7 @@ def solve_and_write(
 ) -> int:
     """All that can be refused is refused before the long work. `rescue` takes checkpoints meanwhile."""
     output, plot = (given[name] and as_path(given[name]) for name in ("output", "plot"))
-    overwrite, options = bool(given["overwrite"]), {"device": "auto"} | options
+    overwrite, options = bool(given["overwrite"]), {"device": "auto"} | with_arrays(options)
     choose_device(options["device"])
     if output:
         suffix_of(output)

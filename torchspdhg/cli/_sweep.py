@@ -7,14 +7,14 @@ from torchspdhg.cli._demo import phantom_scan
 from torchspdhg.cli._messages import report, report_table, say
 from torchspdhg.cli._parser import PHANTOM, SWEEPING, take
 from torchspdhg.errors import InputError
-from torchspdhg.io import OpenScan
+from torchspdhg.io import OpenScan, with_arrays
 from torchspdhg.lab import sweep
-from torchspdhg.options import LOADING
+from torchspdhg.options import LOADING, loading_of
 
 
 def run(given: dict[str, Any]) -> int:
     """A stack is studied through its middle slice."""
-    options: dict[str, Any] = {"device": "auto"} | take(given, SWEEPING)
+    options: dict[str, Any] = {"device": "auto"} | with_arrays(take(given, SWEEPING))
     loading, phantom = take(given, LOADING), take(given, PHANTOM)
     quiet = options.pop("quiet", False)
     if unused := phantom if given["input"] else loading:
@@ -24,7 +24,7 @@ def run(given: dict[str, Any]) -> int:
         )
         raise InputError(f"--{flag} does not apply to {subject}")
     if given["input"]:
-        source = OpenScan(as_path(given["input"]), loading)
+        source = OpenScan(as_path(given["input"]), loading_of(options | loading))
         scan = source.read() if source.geometry().ndim == 3 else source.read_middle()
     else:
         scan = phantom_scan(**phantom)

@@ -15,6 +15,8 @@ from torchspdhg.ct._scan import NoUsableRay, Scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry, binned_count
 
+_HALF_COUNT = 0.5
+
 
 def from_counts(
     counts: ArrayLike,
@@ -23,16 +25,19 @@ def from_counts(
     dark: ArrayLike = 0.0,
     *,
     weighted: bool = False,
+    keep_zeros: bool = False,
 ) -> Scan:
     """`−log((counts − dark) / (flat − dark))`; `flat` and `dark` broadcast against `counts`.
 
     Rays at or below the dark level, in the counts or in the flat, are masked. With `weighted`,
-    each ray weighs as much as its counts, as suits Poisson noise.
+    each ray weighs as much as its counts, as suits Poisson noise. `keep_zeros` masks no low counts,
+    but adds half a count to all, which the fit "transmission" takes away again.
     """
     counts = as_tensor("counts", counts)
     flat, dark = as_tensor("flat", flat).to(counts), as_tensor("dark", dark).to(counts)
     try:
         signal, beam = counts - dark.expand_as(counts), flat - dark
+        signal = signal.clamp_(min=0).add_(_HALF_COUNT) if keep_zeros else signal
         usable = (signal > 0) & (beam > 0).expand_as(counts)
     except RuntimeError:
         shapes = [tuple(values.shape) for values in (flat, dark, counts)]
@@ -42,7 +47,12 @@ def from_counts(
     if not usable.any():
         raise NoUsableRay("no ray has both its counts and its flat above the dark level")
     weights = signal.nan_to_num(0, 0, 0).mul_(usable) if weighted else None
-    return Scan(signal.div_(beam).log_().neg_().masked_fill_(~usable, torch.nan), geometry, weights)
+    return Scan(
+        signal.div_(beam).log_().neg_().masked_fill_(~usable, torch.nan),
+        geometry,
+        weights,
+        pedestal=_HALF_COUNT * keep_zeros,
+    )
 
 
 def mask_rays(scan: Scan, dead: ArrayLike) -> Scan:
@@ -146,12 +156,7 @@ def select_views(scan: Scan, views: slice | ArrayLike) -> Scan:
         np.arange(len(scan.geometry))[views if isinstance(views, slice) else as_array(views)]
     )
     chosen, axis = torch.from_numpy(indices.copy()).to(scan.sinogram.device), -scan.geometry.ndim
-    weights = None if scan.weights is None else scan.weights.index_select(axis, chosen)
-    return scan.replace(
-        sinogram=scan.sinogram.index_select(axis, chosen),
-        geometry=scan.geometry[indices],
-        weights=weights,
-    )
+    return scan.mapped(lambda values: values.index_select(axis, chosen), scan.geometry[indices])
 
 
 def _resampled(scan: Scan, bins: range, rows: range | None) -> Scan:

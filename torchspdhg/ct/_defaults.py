@@ -1,7 +1,7 @@
 """The settings that `reconstruct` chooses from the data."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchspdhg.geometry import ConeBeam, Geometry
 from torchspdhg.geometry.rotating import Rotating
 
 # The weight's constants are fitted to the best PSNR on phantoms from 64² to 256².
-_TV_SCALE = 1.1
+_TV_SCALE, _GRID_SCALE = 1.1, 1.45
 _EDGE_ERROR = 0.43  # of the roughness that is not noise: what a grid cannot fit at sharp edges
 _MOST_ERROR = 0.6  # of the step between neighbouring bins; outliers would give more
 _SIDES, _USUAL_SIDE = (64, 256), 128
@@ -32,8 +32,19 @@ def default_subsets(geometry: Geometry) -> int:
     return views if views <= 48 else min(max(30, views // 24), 100)
 
 
-def automatic_tv(scan: Scan, shape: tuple[int, ...], voxel_size: float, batch_ndim: int) -> Tensor:
-    """A weight for each item, in proportion to the noise that back-projection brings to a voxel."""
+class Automatic(NamedTuple):
+    """A weight, the least one that the grid's error calls for, and the errors of two rays."""
+
+    weight: Tensor
+    for_grid: Tensor
+    error: Tensor  # at weight 1
+    deviation: Tensor  # of a typical ray
+
+
+def automatic_tv(
+    scan: Scan, shape: tuple[int, ...], voxel_size: float, batch_ndim: int
+) -> Automatic:
+    """For each item, in proportion to the noise that back-projection brings to a voxel."""
     lines = sample_lines(scan.sinogram, batch_ndim)
     weights = None if scan.weights is None else sample_lines(scan.weights, batch_ndim)
     typical: Any = 1.0
@@ -47,8 +58,11 @@ def automatic_tv(scan: Scan, shape: tuple[int, ...], voxel_size: float, batch_nd
     side = min(max(*shape[-2:], _SIDES[0]), _SIDES[1])
     error = torch.hypot(noise * (side / _USUAL_SIDE) ** (2 / 3), misfit)
     rays = len(scan.geometry) * (voxel_size / scan.geometry.voxel_size) ** (scan.geometry.ndim - 1)
-    weight = _TV_SCALE * (2 / len(shape)) * error * (typical * rays) ** 0.5 * voxel_size
-    return weight.reshape(scan.sinogram.shape[:batch_ndim])
+    gain, ray = (2 / len(shape)) * (typical * rays) ** 0.5 * voxel_size, torch.hypot(noise, misfit)
+    # The grid's error is alike in neighbouring views, so it adds up faster than noise.
+    for_grid = _GRID_SCALE * misfit * gain * (len(scan.geometry) / max(shape[-2:])) ** 0.25
+    found = _TV_SCALE * error * gain, for_grid, ray, (ray / typical**0.5).nan_to_num(0, 0)
+    return Automatic(*(values.reshape(scan.sinogram.shape[:batch_ndim]) for values in found))
 
 
 def _slope(lines: Tensor, weights: Tensor | None) -> Tensor:

@@ -3,37 +3,58 @@
 import dataclasses
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchspdhg.arrays.devices import choose_device, place, require_memory
 from torchspdhg.arrays.tensors import non_negative_parameter
-from torchspdhg.arrays.types import Device, Weight
+from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import named, positive, shape_of, whole
 from torchspdhg.base.plain import plain
 from torchspdhg.ct import _defaults
+from torchspdhg.ct._fbp import first_image, has_fbp
+from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._support import packed, unpacked
+from torchspdhg.ct._validate import held_out_error, split, validated_factor
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import (
+    TGV,
+    Box,
     Functional,
-    LeastSquares,
+    HuberTV,
     NonNegative,
     Regularizer,
     TotalVariation,
+    Wavelet,
     Zero,
 )
+from torchspdhg.functionals.interface import placed
 from torchspdhg.operators import Radon
 from torchspdhg.operators.partitions import Subsets
-from torchspdhg.solver import Block, Problem
+from torchspdhg.options import parsers
+from torchspdhg.solver import SPDHG, Block, Problem
 
-FITS: dict[str, Callable[[Tensor, Tensor | None], Functional]] = {"least-squares": LeastSquares}
-PRIORS: dict[str, Callable[[Tensor], Regularizer]] = {"tv": TotalVariation}
-CONSTRAINTS: dict[str, Callable[[], Functional]] = {"non-negative": NonNegative, "none": Zero}
+_KNEE = 0.3  # of the noise that back-projection brings to a voxel: where Huber-TV turns linear
+#: Each takes the weight and that knee.
+PRIORS: dict[str, Callable[[Tensor, float], Regularizer | None]] = {
+    "tv": lambda weight, _: TotalVariation(weight),
+    "huber-tv": HuberTV,
+    "tgv": lambda weight, _: TGV(weight),
+    "wavelet": lambda weight, _: Wavelet(weight),
+    "none": lambda *_: None,
+}
+CONSTRAINTS = {"non-negative": (0.0, math.inf), "none": (-math.inf, math.inf)}
 #: The options of `reconstruct` that belong to the model.
-OPTIONS = ("image_shape", "voxel_size", "tv", "smoothing", "tv_3d", "allow_negative")
+OPTIONS = (
+    *("image_shape", "voxel_size", "tv", "smoothing", "tv_3d", "allow_negative"),
+    *("fit", "prior", "bounds", "support"),
+)
+_VALIDATED_SLICES = 3
 
 
 def _frozen(values: Any) -> Any:
@@ -44,8 +65,13 @@ def _frozen(values: Any) -> Any:
 class Model:
     """The fit, the prior and its weight, the constraint and the grid of a reconstruction.
 
-    - `fit` is "least-squares", `prior` is "tv", and `constraint` is "non-negative" or "none".
-    - `weight` is a number, one per batch item, or "auto": from the noise, times `smoothing`.
+    - `fit` is "least-squares", "huber", "l1", "poisson" or "transmission", and `prior` is "tv",
+      "huber-tv", "tgv", "wavelet" or "none".
+    - `constraint` is "non-negative" or "none", unless there are `bounds`, of which `None` is open.
+      The image is zero where the mask `support` is.
+    - `weight` is a number, one per batch item, "auto" (from the noise) or "validate" (from held-out
+      views). The last two are multiplied by `smoothing`.
+    - `deviation` is a ray's error, from which the Huber functions take their knees.
     - `image_shape` and `voxel_size` default to what the detector covers. `margins` are the voxels
       solved for on each side of each axis and then cropped; by default there are some if the object
       is wider than the detector and no `image_shape` is given.
@@ -63,13 +89,18 @@ class Model:
     voxel_size: float | None = None
     margins: tuple[int, ...] | None = None
     tv_3d: bool = False
+    bounds: tuple[float | None, float | None] | None = None
+    support: ArrayLike | str | None = field(default=None, repr=False)
+    deviation: float | None = None
 
     def __post_init__(self) -> None:
         for kind, choices in (("fit", FITS), ("prior", PRIORS), ("constraint", CONSTRAINTS)):
             named(kind, getattr(self, kind), choices)
         checked: dict[str, Any] = {"smoothing": positive("smoothing", self.smoothing)}
-        if self.weight is None or (isinstance(self.weight, str) and self.weight == "auto"):
-            checked["weight"] = "auto"
+        if self.weight is None or (
+            isinstance(self.weight, str) and self.weight in ("auto", "validate")
+        ):
+            checked["weight"] = self.weight or "auto"
         elif self.smoothing != 1:
             raise InputError("smoothing scales the automatic TV weight; give it or tv, not both")
         else:
@@ -80,6 +111,12 @@ class Model:
             checked["voxel_size"] = positive("voxel_size", self.voxel_size)
         if self.margins is not None:
             checked["margins"] = tuple(whole("each margin", margin, 0) for margin in self.margins)
+        if self.bounds is not None:
+            checked["bounds"] = parsers.bounds("bounds", self.bounds)
+        if self.support is not None:
+            checked["support"] = packed(self.support)
+        if self.deviation is not None:
+            checked["deviation"] = positive("deviation", self.deviation)
         vars(self).update(checked, tv_3d=bool(self.tv_3d))
 
     @classmethod
@@ -125,30 +162,77 @@ class Model:
                     f"3D TV needs a stack of sinograms, one per slice, not shape {tuple(scan.sinogram.shape)}"
                 )
             shape, batch = (batch[-1], *shape[-2:]), batch[:-1]
-        margins = self.margins or (0,)
+        plain_scan, margins = self.stand_in(scan), self.margins or (0,)
         if self.margins is None and self.image_shape is None:
-            margins = _defaults.padding(scan, shape, size)
-        weight = self.weight
-        if isinstance(weight, str):
-            weight = self.smoothing * _defaults.automatic_tv(
-                scan, shape, size, weigh_each * len(batch)
-            )
-            # Three digits are plenty, and are easy to quote when repeating the run.
-            weight = weight if weigh_each else float(f"{float(weight):.3g}")
-        elif (given := tuple(torch.tensor(weight).shape)) not in ((), batch):
-            raise InputError(
-                f"tv must be one number or have the batch's shape {batch}, not {given}"
-            )
+            margins = _defaults.padding(plain_scan, shape, size)
+        if (
+            isinstance(self.support, str)
+            and (given := unpacked(self.support).shape) != shape[-len(given) :]
+        ):
+            raise InputError(f"support has shape {tuple(given)}, but the image {shape}")
         margins = (*[0] * len(shape), *margins)[-len(shape) :]
-        filled = {"image_shape": shape, "voxel_size": size, "margins": margins}
-        return self.replace(weight=weight, smoothing=1.0, tv_3d=len(shape) == 3, **filled)
+        model = self.replace(
+            image_shape=shape, voxel_size=size, margins=margins, tv_3d=len(shape) == 3
+        )
+        weight: Any = 0.0 if self.prior == "none" else self.weight
+        each, needs_knee = (
+            weigh_each and weight != "validate",
+            self.deviation is None and "huber" in self.fit + self.prior,
+        )
+        if isinstance(weight, str) or needs_knee:
+            automatic = _defaults.automatic_tv(plain_scan, shape, size, each * len(batch))
+        if needs_knee:
+            model = model.replace(
+                deviation=float(f"{float(automatic.deviation.mean()):.3g}") or 1.0
+            )
+        if isinstance(weight, str):
+            found = automatic.weight * FITS[self.fit].weight_factor(automatic.error)
+            if weight == "validate" and found > 0:
+                # Held-out views share the grid's error, so they reward fitting it.
+                factor = _validated(model.replace(smoothing=1.0, weight=found), scan)
+                found = found * math.hypot(factor, automatic.for_grid / automatic.weight)
+            # Three digits are plenty, and are easy to quote when repeating the run.
+            weight = (
+                self.smoothing * found if each else float(f"{self.smoothing * float(found):.3g}")
+            )
+        if (given := torch.as_tensor(weight).shape) not in ((), batch):
+            raise InputError(
+                f"tv must be one number or have the batch's shape {batch}, not {tuple(given)}"
+            )
+        return model.replace(weight=weight, smoothing=1.0)
+
+    def stand_in(self, scan: Scan) -> Scan:
+        """Line integrals with weights, on which least squares is about this model's fit."""
+        return FITS[self.fit].stand_in(scan)
+
+    def constrained(self) -> Functional:
+        """The constraint on the settled grid."""
+        ends = zip(self.bounds or CONSTRAINTS[self.constraint], CONSTRAINTS["none"], strict=True)
+        lower, upper = (end if given is None else given for given, end in ends)
+        if not isinstance(self.support, str):
+            plain_ones = {CONSTRAINTS["non-negative"]: NonNegative, CONSTRAINTS["none"]: Zero}
+            return plain_ones[lower, upper]() if (lower, upper) in plain_ones else Box(lower, upper)
+        inside = unpacked(self.support).numpy()
+        widths = [(margin, margin) for margin in (self.margins or ())[-inside.ndim :]]
+        inside = np.broadcast_to(np.pad(inside, widths, "edge"), self.grid)
+        return Box(np.where(inside, lower, 0), np.where(inside, upper, 0))
+
+    def start(self, scan: Scan, device: Device | None = None) -> Tensor | None:
+        """A first image for the settled model, where the geometry has an FBP."""
+        if not has_fbp(scan.geometry):
+            return None
+        image = first_image(self.stand_in(scan), self.grid, self.voxel_size, device)
+        return placed(self.constrained(), image).nearest(image)
 
     def memory(self, scan: Scan) -> int:
         """The peak bytes that solving the settled model takes."""
         coupled = len(self.grid) > scan.geometry.ndim
         items = math.prod(scan.sinogram.shape[: -scan.geometry.ndim - coupled])
         weighted, itemsize = scan.weights is not None, scan.sinogram.itemsize
-        return _defaults.memory_needed(scan.geometry, self.grid, items, weighted, itemsize)
+        needed = _defaults.memory_needed(
+            scan.geometry, self.grid, items, weighted or self.fit == "poisson", itemsize
+        )
+        return needed * (1 + 3 * (self.prior in ("tgv", "wavelet")))
 
     def problem(
         self,
@@ -170,18 +254,43 @@ class Model:
             return place(values.detach().transpose(-3, -2) if coupled else values.detach(), where)
 
         A = Radon(scan.geometry, model.grid, model.voxel_size, backend=backend)
-        weights = None if scan.weights is None else arranged(scan.weights)
-        block = Block(FITS[model.fit](arranged(scan.sinogram), weights), A)
+        fit, deviation = FITS[model.fit], model.deviation or 1.0
+        arrays: list[Any] = [
+            None if values is None else arranged(values) for values in fit.arrays(scan)
+        ]
+        block = Block(fit.functional(deviation, *arrays), A)
         if subsets is None:
             subsets = _defaults.default_subsets(scan.geometry)
         weight = torch.tensor(model.weight, dtype=torch.float64)
-        prior = PRIORS[model.prior](weight) if weight.any() else None
-        return Problem(
-            block.split(subsets, partition, seed), prior, CONSTRAINTS[model.constraint]()
-        )
+        knee = _KNEE * deviation / (len(scan.geometry) ** 0.5 * A.voxel_size)
+        prior = PRIORS[model.prior](weight, knee) if weight.any() else None
+        return Problem(block.split(subsets, partition, seed), prior, model.constrained())
 
     def cropped(self, image: Tensor) -> Tensor:
         """An image on the grid, without its margins."""
         for axis, margin in enumerate(self.margins or (), -len(self.grid)):
             image = image.narrow(axis, margin, image.shape[axis] - 2 * margin)
         return image.contiguous()
+
+
+def _validated(model: Model, scan: Scan) -> float:
+    """The factor on the settled weight that predicts held-out views best."""
+    ndim = scan.geometry.ndim
+    if scan.sinogram.ndim > len(model.grid):
+        own = scan.sinogram.shape[-len(model.grid) :]
+        count = scan.sinogram.numel() // math.prod(own)
+        chosen = sorted(
+            {(2 * k + 1) * count // (2 * _VALIDATED_SLICES) for k in range(_VALIDATED_SLICES)}
+        )
+        scan = scan.mapped(lambda values: values.reshape(-1, *own)[chosen])
+    seen, held = split(scan)
+    held, A = model.stand_in(held), Radon(held.geometry, model.grid[-ndim:], model.voxel_size)
+    start = model.start(seen)
+
+    def solver_for(factor: float) -> SPDHG:
+        weight = factor * torch.tensor(model.weight)
+        return SPDHG(model.replace(weight=weight).problem(seen, device="auto"), start=start)
+
+    return validated_factor(
+        solver_for, lambda run: held_out_error(held, A(run.problem.image(run.x)))
+    )

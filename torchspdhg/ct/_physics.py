@@ -1,13 +1,15 @@
 """Corrections for what the beam does beyond plain attenuation."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 import torch
 
-from torchspdhg.base.checks import finite
+from torchspdhg.base.checks import finite, positive
 from torchspdhg.base.notes import Note
+from torchspdhg.base.units import METRES
 from torchspdhg.ct._center import estimate_center, one_plane
 from torchspdhg.ct._fbp import fbp
 from torchspdhg.ct._scan import Scan
@@ -15,8 +17,10 @@ from torchspdhg.ct._steps import Step
 from torchspdhg.ct.checks.levels import find_air
 from torchspdhg.ct.checks.trials import as_trial
 from torchspdhg.errors import InputError
+from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
 
+_KEV_METRES = 1.23984e-9  # the wavelength at 1 keV
 _BINS = 256
 _STRENGTHS = np.linspace(0, 1, 201)  # the square's share of the longest path, once corrected
 
@@ -82,3 +86,73 @@ def _flattest(plane: np.ndarray, geometry: Rotating) -> float:
 
     best = min(_STRENGTHS[:-20], key=unevenness)
     return best / (1 - best) / longest
+
+
+@dataclass(frozen=True)
+class RetrievePhase(Step):
+    """Paganin's filter for one material, at `energy` keV and `distance` behind the sample.
+
+    `distance` is in the scan's unit. A stack's rows are filtered together, so a slab needs `reach`
+    more of them on each side.
+    """
+
+    delta_over_beta: float
+    energy: float
+    distance: float
+
+    def width(self, geometry: Geometry, unit: str | None) -> float:
+        """The filter's length, in pixels."""
+        if unit is None:
+            raise InputError("phase retrieval needs true lengths; give --pixel-size and --unit")
+        wavelength = _KEV_METRES / positive("energy", self.energy) / METRES[unit]
+        distance = positive("distance", self.distance) / getattr(geometry, "magnification", 1.0)
+        area = (
+            wavelength
+            * distance
+            * positive("delta_over_beta", self.delta_over_beta)
+            / (4 * math.pi)
+        )
+        return math.sqrt(area) / geometry.voxel_size
+
+    def reach(self, geometry: Geometry, unit: str | None) -> int:
+        """The pixels beyond which the filter has all but ended."""
+        return math.ceil(7 * self.width(geometry, unit))
+
+    def apply(self, scan: Scan) -> Scan:
+        width, data = self.width(scan.geometry, scan.unit), scan.filled()
+        frames = (
+            data
+            if scan.geometry.ndim == 3
+            else data.unsqueeze(-2)
+            if data.ndim == 2
+            else data.transpose(-3, -2)
+        )
+        shape, frames = frames.shape, frames.reshape(-1, 1, *frames.shape[-2:])
+        rows, bins = (
+            min(self.reach(scan.geometry, scan.unit), 2 * side) * (side > 1) for side in shape[-2:]
+        )
+        down, across = (
+            torch.fft.fftfreq(shape[-2] + 2 * rows)[:, None],
+            torch.fft.rfftfreq(shape[-1] + 2 * bins),
+        )
+        gain = (1 / (1 + (2 * math.pi * width) ** 2 * ((down / scan.aspect) ** 2 + across**2))).to(
+            data
+        )
+        parts = []
+        for part in frames.split(max(1, 2**21 // gain.numel())):
+            padded = torch.nn.functional.pad((-part).exp(), (bins, bins, rows, rows), "replicate")
+            smooth = torch.fft.irfft2(torch.fft.rfft2(padded) * gain, padded.shape[-2:])
+            parts.append(-smooth[..., rows : rows + shape[-2], bins : bins + shape[-1]].log())
+        frames = torch.cat(parts).view(shape)
+        frames = (
+            frames
+            if scan.geometry.ndim == 3
+            else frames.squeeze(-2)
+            if data.ndim == 2
+            else frames.transpose(-3, -2)
+        )
+        note = Note(
+            f"retrieved the phase with δ/β = {self.delta_over_beta:g}, over {width:.2g} pixels",
+            "step",
+        )
+        return scan.replace(note, sinogram=frames.contiguous())

@@ -12,9 +12,9 @@ from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
 from torchspdhg.base.files import FilePath, as_path, check_output
 from torchspdhg.base.notes import as_note
-from torchspdhg.ct._fbp import first_image, has_fbp
+from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._model import OPTIONS, Model
-from torchspdhg.ct._scan import Scan, as_scan
+from torchspdhg.ct._scan import Scan, as_scan, with_emission
 from torchspdhg.ct.checks.misfit import assess, causes_of
 from torchspdhg.ct.checks.signs import signs_of
 from torchspdhg.ct.checks.survey import mended
@@ -41,6 +41,12 @@ def reconstruct(
     smoothing: float = 1.0,
     tv_3d: bool = False,
     allow_negative: bool = False,
+    fit: str = "least-squares",
+    prior: str = "tv",
+    bounds: tuple[float | None, float | None] | None = None,
+    support: ArrayLike | None = None,
+    background: ArrayLike | None = None,
+    attenuation: ArrayLike | None = None,
     model: Model | None = None,
     mend: bool = True,
     align: bool = False,
@@ -66,9 +72,12 @@ def reconstruct(
     - `image_shape` and `voxel_size` default to what the detector covers. With no `image_shape`, an
       object wider than the detector is solved on a padded grid, which is cropped afterwards.
     - `weights` weigh the rays in the fit. NaN rays are masked, with a warning.
-    - `tv` is a number, one per batch item, or "auto": from the noise, times `smoothing`. The choice
-      is in `result.settings["tv"]`. `tv_3d` couples the slices of a stack.
-    - `model` gives all of these but `weights` as one `Model`, which `result.settings["model"]` keeps.
+    - `tv` is the prior's weight: a number, one per batch item, "auto" (from the noise) or "validate"
+      (from held-out views). `smoothing` scales those two. The choice is in `result.settings["tv"]`.
+      `tv_3d` couples the slices of a stack.
+    - `fit`, `prior`, `bounds` and `support` are as for `Model`. With the fit "poisson" the sinogram
+      holds counts, whose mean is `attenuation·Ax + background`; both broadcast over the rays.
+    - `model` gives all of these but the rays' own arrays as one `Model`, as in `settings["model"]`.
 
     The scan:
 
@@ -101,30 +110,30 @@ def reconstruct(
         check_output(checkpoint, overwrite=True)
     elif resume:
         raise InputError("resume needs the checkpoint to continue")
-    mend = mend and isinstance(sinogram, Scan) and scan.mends is None
+    from_arguments = Model.from_options(
+        {"image_shape": image_shape, "voxel_size": voxel_size, "tv": tv, "smoothing": smoothing}
+        | {"tv_3d": tv_3d, "allow_negative": allow_negative}
+        | {"fit": fit, "prior": prior, "bounds": bounds, "support": support}
+    )
+    if model is not None and not isinstance(model, Model):
+        raise InputError(f"model must be a Model, not {type(model).__name__}")
+    if model is not None and from_arguments != Model():
+        raise InputError(f"give either model or {', '.join(OPTIONS)}, not both")
+    model, scan = model or from_arguments, with_emission(scan, background, attenuation)
+    mend = mend and isinstance(sinogram, Scan) and scan.mends is None and FITS[model.fit].attenuates
     if mend or (align and (scan.mends or {}).get("shifts") is None):
         before, scan = len(scan.notes), mended(scan, {"no_mend": not mend, "align": align})
         for note in (note for note in scan.notes[before:] if as_note(note).kind == "mend"):
             warn(note)
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
-    from_arguments = Model.from_options(
-        {"image_shape": image_shape, "voxel_size": voxel_size, "tv": tv, "smoothing": smoothing}
-        | {"tv_3d": tv_3d, "allow_negative": allow_negative}
-    )
-    if model is not None and not isinstance(model, Model):
-        raise InputError(f"model must be a Model, not {type(model).__name__}")
-    if model is not None and from_arguments != Model():
-        raise InputError(f"give either model or {', '.join(OPTIONS)}, not both")
-    model = (model or from_arguments).settled(scan, weigh_each=not isinstance(sinogram, Scan))
+    model = model.settled(scan, weigh_each=not isinstance(sinogram, Scan))
     if subsets is None and resume and checkpoint is not None and checkpoint.exists():
-        subsets = blocks_in(checkpoint) - bool(torch.tensor(model.weight).any()) or None
+        priors = bool(torch.tensor(model.weight).any()) * (1 + (model.prior == "tgv"))
+        subsets = max(blocks_in(checkpoint) - priors, 1)
     problem = model.problem(scan, subsets, partition, seed, device, backend)
     if isinstance(start, str) and start == "fbp":
-        start = None
-        if has_fbp(scan.geometry):
-            start = first_image(scan, model.grid, model.voxel_size, problem.like.device)
-            start = start if model.constraint == "none" else start.clamp_(min=0)
+        start = model.start(scan, problem.like.device)
     solver = SPDHG(problem, sampling, steps, seed=seed, start=start)
     solver.settings["model"] = model.to_dict()
     del start
@@ -148,6 +157,8 @@ def reconstruct(
     result.voxel_size, result.unit = model.voxel_size or 1.0, scan.unit
     result.settings |= {
         "tv": model.to_dict()["weight"],
+        "fit": model.fit,
+        "prior": model.prior,
         "tv_3d": model.tv_3d,
         "allow_negative": model.constraint == "none",
         "grid": list(model.grid),
@@ -168,7 +179,11 @@ def reconstruct(
 
 def _judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
     """Say whether the model fits, and warn of all that is wrong with the scan."""
-    result.warnings = signs_of(scan, model.constraint == "none")
+    scan, negative_allowed = (
+        model.stand_in(scan),
+        model.constraint == "none" or model.bounds is not None,
+    )
+    result.warnings = signs_of(scan, negative_allowed) if FITS[model.fit].attenuates else []
     if result.ended != "diverged":
         fit = assess(scan, model, solver)
         result.misfit, result.residual = np.float64(fit.misfit), torch.from_numpy(fit.residual)

@@ -1,6 +1,7 @@
 """Line integrals together with their geometry."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,6 +21,21 @@ class NoUsableRay(InputError):
     """Every ray would be masked."""
 
 
+_PER_RAY = ("weights", "background", "factors")
+
+
+def _per_ray(name: str, values: ArrayLike | None, sinogram: Tensor) -> Tensor | None:
+    if values is None:
+        return None
+    given = non_negative_parameter(name, values).to(sinogram)
+    try:
+        return given.expand_as(sinogram)
+    except RuntimeError:
+        raise InputError(
+            f"{name} of shape {tuple(given.shape)} do not fit a sinogram of {tuple(sinogram.shape)}"
+        ) from None
+
+
 @dataclass(frozen=True, repr=False, eq=False)
 class Scan:
     """One measurement.
@@ -32,6 +48,7 @@ class Scan:
       each is a `Note`, a text with a `kind`.
     - `mends` holds what was found wrong and put right, or is `None` if the scan is still to be checked.
     - `aspect` is the distance between a stack's rows, over the pixel size.
+    - `pedestal` was added to the counts. `background` and `factors` belong to emission counts.
     """
 
     sinogram: Tensor
@@ -41,6 +58,9 @@ class Scan:
     notes: tuple[Note | str, ...] = ()
     mends: dict[str, Any] | None = None
     aspect: float = 1.0
+    pedestal: float = 0.0
+    background: Tensor | None = None
+    factors: Tensor | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.geometry, Geometry):
@@ -55,16 +75,11 @@ class Scan:
                 f"the sinogram has shape {tuple(sinogram.shape)}, "
                 f"but the geometry has ({axes}) = {wanted}{hint}"
             )
-        weights, notes = self.weights, self.notes
-        if weights is not None:
-            weights = non_negative_parameter("weights", weights).to(sinogram)
-            try:
-                weights = weights.expand_as(sinogram)
-            except RuntimeError:
-                shapes = tuple(weights.shape), tuple(sinogram.shape)
-                raise InputError(
-                    f"weights of shape {shapes[0]} do not fit a sinogram of {shapes[1]}"
-                ) from None
+        weights, background, factors = (
+            _per_ray(name, getattr(self, name), sinogram) for name in _PER_RAY
+        )
+        notes = self.notes
+        vars(self).update(background=background, factors=factors)
         if not torch.stack(sinogram.detach().aminmax()).isfinite().all():
             usable = sinogram.isfinite()
             if not usable.any():
@@ -91,6 +106,17 @@ class Scan:
             changes["notes"] = (*self.notes, note)
         return dataclasses.replace(self, **changes)  # type: ignore[arg-type]
 
+    def mapped(
+        self, change: Callable[[Tensor], Tensor], geometry: Geometry | None = None
+    ) -> "Scan":
+        """A copy with the same change, such as a choice of views, made to each array."""
+        arrays = {
+            name: change(values)
+            for name in ("sinogram", *_PER_RAY)
+            if (values := getattr(self, name)) is not None
+        }
+        return self.replace(None, geometry=geometry or self.geometry, **arrays)
+
     def by_rows(self, values: Tensor) -> Tensor:
         """An array of the sinogram's shape as `(…, views, bins)`, or back."""
         return values.transpose(-3, -2) if self.geometry.ndim == 3 else values
@@ -98,10 +124,7 @@ class Scan:
     def middle(self) -> "Scan":
         """The middle item of a stack."""
         index = tuple(size // 2 for size in self.sinogram.shape[: -self.geometry.ndim])
-        return self.replace(
-            sinogram=self.sinogram[index],
-            weights=None if self.weights is None else self.weights[index],
-        )
+        return self.mapped(lambda values: values[index])
 
     def filled(self) -> Tensor:
         """The sinogram with masked rays interpolated along the detector."""
@@ -142,3 +165,10 @@ def as_scan(
     if geometry is None:
         raise InputError("an array needs its geometry, such as ParallelBeam(angles, detector_size)")
     return Scan(sinogram, geometry, weights)  # type: ignore[arg-type]  # which converts them
+
+
+def with_emission(scan: Scan, background: ArrayLike | None, attenuation: ArrayLike | None) -> Scan:
+    """The scan with whichever of these is given."""
+    given = {"background": background, "factors": attenuation}
+    changes = {name: values for name, values in given.items() if values is not None}
+    return scan.replace(None, **changes) if changes else scan

@@ -10,7 +10,8 @@ from torchspdhg.ct._corrections import (
     select_views,
     suppress_rings,
 )
-from torchspdhg.ct._physics import CorrectHardening
+from torchspdhg.ct._physics import CorrectHardening, RetrievePhase
+from torchspdhg.ct._rings import RemoveRings
 from torchspdhg.ct._steps import BinPixels, NormalizeAir, RemoveOutliers, Step, SuppressRings, run
 
 __all__ = [
@@ -18,6 +19,8 @@ __all__ = [
     "CorrectHardening",
     "NormalizeAir",
     "RemoveOutliers",
+    "RemoveRings",
+    "RetrievePhase",
     "Step",
     "SuppressRings",
     "bin_pixels",

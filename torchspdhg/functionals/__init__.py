@@ -10,7 +10,9 @@ from torchspdhg.functionals._regularizers import (
     HuberTV,
     Regularizer,
     TotalVariation,
+    Wavelet,
 )
+from torchspdhg.functionals._transmission import Transmission
 from torchspdhg.functionals._tv_prox import TVProx
 from torchspdhg.functionals.forms import DualDomain
 from torchspdhg.functionals.interface import Functional
@@ -34,5 +36,7 @@ __all__ = [
     "Support",
     "TVProx",
     "TotalVariation",
+    "Transmission",
+    "Wavelet",
     "Zero",
 ]

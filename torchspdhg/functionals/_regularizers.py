@@ -6,12 +6,13 @@ import torch
 
 from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter, quotient, require_finite
 from torchspdhg.arrays.types import ArrayLike
-from torchspdhg.base.checks import non_negative, positive
+from torchspdhg.base.checks import non_negative, positive, whole
 from torchspdhg.errors import InputError
 from torchspdhg.functionals.field_norm import FieldNorm
 from torchspdhg.functionals.interface import Functional
 from torchspdhg.operators import Gradient, LinearOperator
 from torchspdhg.operators.differences import DirectionalGradient, FieldStrain, GradientLessField
+from torchspdhg.operators.wavelets import HaarDetails
 
 Pairs = list[tuple[Functional, LinearOperator]]
 
@@ -77,6 +78,19 @@ class DirectionalTV(Regularizer):
                 f"guide has shape {tuple(self._field.shape[1:])}, but the image {image_shape}"
             )
         return [(FieldNorm(self.weight, len(image_shape)), DirectionalGradient(self._field))]
+
+
+class Wavelet(Regularizer):
+    """`weight` times the summed sizes of Haar's details, at every shift and `levels` scales."""
+
+    def __init__(self, weight: ArrayLike, levels: int = 2) -> None:
+        super().__init__(weight)
+        self.levels = whole("levels", levels, most=8)
+
+    def pairs(self, image_shape: tuple[int, ...]) -> Pairs:
+        return [
+            (FieldNorm(self.weight, len(image_shape), False), HaarDetails(image_shape, self.levels))
+        ]
 
 
 class TGV(Regularizer):

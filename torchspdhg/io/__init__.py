@@ -2,6 +2,7 @@
 
 from torchspdhg.io import readers
 from torchspdhg.io._angles import in_radians, is_range
+from torchspdhg.io._arrays import ARRAY_OPTIONS, with_arrays
 from torchspdhg.io._load import OpenScan, Unreadable, load
 from torchspdhg.io._pictures import Picture, read_kernel
 from torchspdhg.io._save import load_result, save, suffix_of, write_volume
@@ -9,6 +10,7 @@ from torchspdhg.io._toml import options_of, read_toml, with_config
 from torchspdhg.io._writers import WRITERS, Volume
 
 __all__ = [
+    "ARRAY_OPTIONS",
     "WRITERS",
     "OpenScan",
     "Picture",
@@ -24,6 +26,7 @@ __all__ = [
     "readers",
     "save",
     "suffix_of",
+    "with_arrays",
     "with_config",
     "write_volume",
 ]

@@ -1,6 +1,7 @@
 """What the HDF5-based readers share."""
 
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,6 +9,7 @@ import h5py
 import hdf5plugin  # noqa: F401  (registers the compression filters)
 import numpy as np
 
+from torchspdhg.base.units import METRES
 from torchspdhg.errors import InputError
 
 _MOST_NODES = 20_000
@@ -125,6 +127,19 @@ def length_at(group: h5py.Group, name: str) -> tuple[float, str | None] | None:
     """A positive length with its unit, if there is one."""
     size = number_at(group, name)
     return (size, length_unit(group[name])) if size and size > 0 else None
+
+
+def beam_of(
+    group: h5py.Group, energies: Sequence[str], distance: str = "", unit: str | None = None
+) -> dict[str, float]:
+    """The options `energy` and `propagation`, as far as the file gives them with their units."""
+    found = {}
+    for name in (name for name in energies if (number_at(group, name) or 0) > 0):
+        if scale := {"kev": 1.0, "ev": 1e-3}.get(text_of(group[name].attrs.get("units")).lower()):
+            found["energy"] = scale * (number_at(group, name) or 0)
+    if distance and unit and (length := length_at(group, distance)) and length[1]:
+        found["propagation"] = length[0] * METRES[length[1]] / METRES[unit]
+    return found
 
 
 def missing_file(group: h5py.Group, name: str) -> str | None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from torchspdhg.base.units import METRES
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Laminography, ParallelBeam
 from torchspdhg.geometry.rotating import Rotating
@@ -13,7 +14,6 @@ from torchspdhg.io._angles import angles_in, in_radians, is_range, resolve_angle
 from torchspdhg.io._guess import guess_axes
 from torchspdhg.io._source import Source, Stack
 
-METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9}
 _DISTANCES = ("source_to_axis", "source_to_detector")
 
 
@@ -21,7 +21,7 @@ def merged(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """The user's options over the file's, whose lengths change to the user's unit."""
     if "unit" in given and "unit" in defaults:
         factor = METRES[defaults["unit"]] / METRES[given["unit"]]
-        lengths = {"pixel_size", *_DISTANCES} & set(defaults)
+        lengths = {"pixel_size", "propagation", *_DISTANCES} & set(defaults)
         defaults = defaults | {name: defaults[name] * factor for name in lengths}
     return defaults | given
 

@@ -16,17 +16,22 @@ from torchspdhg.ct import (
     NoUsableRay,
     Scan,
     Survey,
+    can_remove_rings,
     checked_steps,
     estimate_center,
     middle_rows,
+    one_plane,
 )
 from torchspdhg.ct.preprocess import (
     BinPixels,
     CorrectHardening,
     NormalizeAir,
     RemoveOutliers,
+    RemoveRings,
+    RetrievePhase,
     Step,
     SuppressRings,
+    crop,
     from_counts,
 )
 from torchspdhg.errors import InputError
@@ -39,6 +44,7 @@ from torchspdhg.io._toml import with_config
 from torchspdhg.io.readers import Source, open_source, reading
 from torchspdhg.options import LOADING, parsers
 
+_NARROW_RINGS = 7  # bins: enough to steady the axis finder, and too few to move the object's edges
 _WARNED = ("guess", "missing", "doubt", "mend")
 
 
@@ -63,8 +69,7 @@ def load(
 
 def _steps_of(options: Mapping[str, Any]) -> list[Step]:
     steps: list[Step] = [RemoveOutliers()] * options.get("outliers", False)
-    steps += [NormalizeAir(options["air"])] if options.get("air") else []
-    return steps + [SuppressRings()] * options.get("rings", False)
+    return [*steps, NormalizeAir(options["air"])] if options.get("air") else steps
 
 
 class Unreadable(InputError):
@@ -111,6 +116,7 @@ class OpenScan:
         self._geometry = _layout.geometry_of(self.data, angles, self.options, self.source)
         self._bin, self._view_step = self.options.get("bin", 1), self.options.get("view_step", 1)
         self.binning = self._bin if len(self.rows) >= self._bin else 1  # of the rows
+        self._phase = self._phase_step()
         self._hardening = findings.get("hardening") if findings else None
         self._mends = Mends(**findings["mends"]) if findings else None
         self.steps: list[Step] = []
@@ -189,10 +195,18 @@ class OpenScan:
         """What another opening of the file need not find again, in JSON's types."""
         return {"turned": self._turned, "mends": self.mends.to_dict(), "hardening": self.hardening}
 
-    def _mended(self, rows: range, view_step: int, as_stored: Rotating) -> Scan:
+    def _mended(self, rows: range, view_step: int, as_stored: Rotating, rings: bool = True) -> Scan:
         held = self.mends.rows_for(rows, self.data.shape[1], len(self._columns))
-        scan = self._cleaned(held, view_step, self.mends.turned(as_stored))
-        return self.mends.apply(scan, held, rows, view_step)
+        mends = self.mends
+        scan = self._cleaned(held, view_step, mends.turned(as_stored))
+        if not (rings and self.options.get("rings")):
+            return mends.apply(scan, held, rows, view_step)
+        # Stripes run straight only until the views are moved, and then no image can be fitted yet.
+        if mends.tilt or mends.shifts is not None or not can_remove_rings(scan.geometry):
+            return mends.apply(SuppressRings().apply(scan), held, rows, view_step)
+        scan = mends.apply(scan, held, rows, view_step)
+        center = self._stored(self.center) - self._columns.start
+        return RemoveRings().apply(scan.replace(geometry=scan.geometry.replace(center=center)))
 
     def _kept(self, option: str, size: int) -> range:
         chosen = self.options.get(option, slice(0, size))
@@ -210,7 +224,7 @@ class OpenScan:
     def center(self) -> float:
         """The axis on the whole detector, found on first use from every view of the middle rows."""
         if self.options.get("center", "auto") == "auto":
-            center, doubt = estimate_center(self._mended(self._middle, 1, self._geometry))
+            center, doubt = self._estimated_center()
             if isinstance(geometry := self._geometry, ConeBeam):
                 # On a turned panel the axis slants, and `center` is its bin in the central ray's row.
                 rows = geometry.center_row - (self._middle.start + self._middle.stop - 1) / 2
@@ -220,6 +234,19 @@ class OpenScan:
             doubtful = f"{found}, but it is doubtful because {doubt} (--center)"
             self.notes.append(Note(doubtful, "doubt") if doubt else Note(found))
         return self.options["center"]
+
+    def _estimated_center(self) -> tuple[float, str | None]:
+        scan = self._mended(self._middle, 1, self._geometry, rings=False)
+        if not self.options.get("rings"):
+            return estimate_center(scan)
+        found = estimate_center(SuppressRings(_NARROW_RINGS).apply(scan))
+        if can_remove_rings(scan.geometry):
+            # Wide stripes move the axis finder, and removing them needs the axis.
+            plane, geometry = one_plane(scan)
+            for _ in range(2):
+                placed = Scan(torch.from_numpy(plane).float(), geometry.replace(center=found[0]))
+                found = estimate_center(RemoveRings().apply(placed))
+        return found
 
     @property
     def slices(self) -> int:
@@ -253,8 +280,37 @@ class OpenScan:
         ]
         return self._finished(rows, self.geometry(), self._geometry)
 
+    def _phase_step(self) -> RetrievePhase | None:
+        if "paganin" not in (options := self.options):
+            return None
+        if "source_to_axis" in options:
+            options = {
+                "propagation": options["source_to_detector"] - options["source_to_axis"]
+            } | options
+        for name in sorted({"energy", "propagation"} - set(options)):
+            raise InputError(f"--paganin needs --{name}, which the file does not give")
+        step = RetrievePhase(options["paganin"], options["energy"], options["propagation"])
+        step.width(self._geometry, options.get("unit"))  # refuses now what would fail later
+        return step
+
+    def _retrieved(self, rows: range, as_stored: Rotating) -> Scan:
+        assert self._phase is not None
+        reach = math.ceil(self._phase.reach(as_stored, self.options["unit"]) / self.source.aspect)
+        held = range(max(rows.start - reach, 0), min(rows.stop + reach, self.data.shape[1]))
+        scan = self._mended(held, self._view_step, as_stored)
+        scan = self._phase.apply(scan.replace(unit=self.options["unit"], aspect=self.source.aspect))
+        return (
+            scan
+            if held == rows
+            else crop(scan, rows=slice(rows.start - held.start, rows.stop - held.start))
+        )
+
     def _finished(self, rows: range, geometry: Rotating, as_stored: Rotating) -> Scan:
-        scan = self._mended(rows, self._view_step, as_stored)
+        scan = (
+            self._retrieved(rows, as_stored)
+            if self._phase
+            else self._mended(rows, self._view_step, as_stored)
+        )
         if self.hardening is not None:
             scan = CorrectHardening(self.hardening).apply(scan)
         if self._bin > 1:
@@ -313,7 +369,13 @@ class OpenScan:
         del frames
         try:
             scan = (
-                from_counts(values, geometry, *fields, weighted=options.get("weighted", False))
+                from_counts(
+                    values,
+                    geometry,
+                    *fields,
+                    weighted=options.get("weighted", False),
+                    keep_zeros=options.get("keep_zeros", False),
+                )
                 if fields
                 else Scan(values, geometry)
             )

@@ -9,6 +9,7 @@ from typing import Any
 from torchspdhg.base.files import as_path, read_text
 from torchspdhg.errors import InputError
 from torchspdhg.io._angles import is_range
+from torchspdhg.io._arrays import ARRAY_OPTIONS
 from torchspdhg.options import LOADING, SOLVING, parsers
 
 VERSION = 1
@@ -48,6 +49,8 @@ def options_of(
         for name in {"flats", "darks"} & set(options):
             beside = path.parent / as_path(options[name])
             options[name] = str(beside) if beside.exists() or "*" in beside.name else options[name]
+        for name in (name for name in ARRAY_OPTIONS if isinstance(options.get(name), str)):
+            options[name] = str(path.parent / as_path(options[name]))
     except (InputError, OSError) as error:
         raise InputError(f"{path}: {error}") from None
     return options

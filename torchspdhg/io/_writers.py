@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg.io._layout import METRES
+from torchspdhg.base.units import METRES
 
 _PLAIN_TIFF_BYTES = 2**32 - 2**25
 

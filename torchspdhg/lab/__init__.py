@@ -2,5 +2,6 @@
 
 from torchspdhg.lab._diagnosis import check_kernels, describe_machine
 from torchspdhg.lab._sweep import sweep
+from torchspdhg.lab._tune import tune
 
-__all__ = ["check_kernels", "describe_machine", "sweep"]
+__all__ = ["check_kernels", "describe_machine", "sweep", "tune"]

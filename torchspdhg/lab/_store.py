@@ -29,7 +29,7 @@ class Store:
     ) -> None:
         arrays = [
             as_array(values).tobytes()
-            for values in (scan.sinogram, scan.weights)
+            for values in (scan.sinogram, scan.weights, scan.background, scan.factors)
             if values is not None
         ]
         self._problem = _digest(

@@ -16,7 +16,7 @@ from torchspdhg.arrays.types import ArrayLike, Device
 from torchspdhg.base.checks import MAX_SWEEP_RUNS, positive, whole
 from torchspdhg.base.files import FilePath, as_path
 from torchspdhg.base.text import write_csv
-from torchspdhg.ct import Model, Scan, as_scan, reconstruct
+from torchspdhg.ct import Model, Scan, as_scan, reconstruct, with_emission
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.lab._store import Store
@@ -61,6 +61,12 @@ def sweep(
     reference_tol: float = 1e-4,
     image_shape: tuple[int, ...] | None = None,
     voxel_size: float | None = None,
+    fit: str = "least-squares",
+    prior: str = "tv",
+    bounds: tuple[float | None, float | None] | None = None,
+    support: ArrayLike | None = None,
+    background: ArrayLike | None = None,
+    attenuation: ArrayLike | None = None,
     device: Device | None = None,
     progress: bool = True,
 ) -> list[dict[str, Any]]:
@@ -73,9 +79,18 @@ def sweep(
     Returns the ranking: for each weight, by the median seconds to come within `target` of the
     reference, which runs ten times as long, and on to a certified gap of `reference_tol`.
     """
-    scan, output = as_scan(sinogram, geometry).middle(), as_path(output)
+    scan, output = (
+        with_emission(as_scan(sinogram, geometry), background, attenuation).middle(),
+        as_path(output),
+    )
     epochs, target = whole("epochs", epochs), positive("target", target)
     shared: dict[str, Any] = {"image_shape": image_shape, "voxel_size": voxel_size}
+    # Only what departs from the default is stored, so that earlier sweeps are still found.
+    chosen, usual = (
+        Model(fit=fit, prior=prior, bounds=bounds, support=support).to_dict(),
+        Model().to_dict(),
+    )
+    shared |= {name: value for name, value in chosen.items() if value != usual[name]}
     is_one_list = all(isinstance(chance, numbers.Real) for chance in _values(sampling))
     grid: list[list[Any]] = [
         _values(subsets),

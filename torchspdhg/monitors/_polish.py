@@ -11,10 +11,11 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import quotient, spread
-from torchspdhg.functionals.forms import BoxForm
+from torchspdhg.functionals.forms import BoxForm, FieldForm
 from torchspdhg.kernels import step_kernels
 from torchspdhg.monitors._repair import Repair
 from torchspdhg.monitors._slow_modes import SlowModes
+from torchspdhg.monitors._terms import Terms
 from torchspdhg.operators import LinearOperator
 from torchspdhg.solver import RunView, per_item, plain_tv
 
@@ -27,23 +28,35 @@ _OVERSTEP = 1.3  # a filtered step on the violation falls short, as it spills on
 _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 
 
-def can_polish(repair: Repair) -> bool:
-    """Whether the problem has TV, and at most one constant lower bound."""
-    box = repair.terms.g.fused_form()
+def _field_norm(terms: Terms) -> FieldForm | None:
+    form = terms.regularizers[0].f.fused_form() if len(terms.regularizers) == 1 else None
     return (
-        plain_tv(repair.terms.regularizers) is not None
-        and (repair.lifts or repair.spreads)
-        and isinstance(box, BoxForm)
-        and box.uniform
-        and bool(box.upper.isinf())
+        form
+        if isinstance(form, FieldForm) and math.prod(form.weight.shape[terms.batch_ndim :]) == 1
+        else None
     )
+
+
+def can_polish(repair: Repair) -> bool:
+    """Whether the problem has one prior like TV, and at most a constant lower bound and a support."""
+    box = repair.terms.g.fused_form()
+    if not (
+        isinstance(box, BoxForm)
+        and box.cost is None
+        and _field_norm(repair.terms)
+        and (repair.lifts or repair.spreads)
+    ):
+        return False
+    if box.uniform:
+        return bool(box.upper.isinf())
+    return repair.lifts and bool(((box.lower == 0) & ((box.upper == 0) | box.upper.isinf())).all())
 
 
 def lower_limit(repair: Repair) -> float:
     """That lower bound, or −∞."""
     box = repair.terms.g.fused_form()
     assert isinstance(box, BoxForm)
-    return float(box.lower)
+    return float(box.lower.min())
 
 
 class Polish:
@@ -63,8 +76,11 @@ class Polish:
     ) -> None:
         self._repair, self._objective, self._aim = repair, objective, aim
         self._terms = terms = repair.terms
-        norm = plain_tv(terms.blocks[-1:])
-        assert norm is not None
+        norm, box = _field_norm(terms), terms.g.fused_form()
+        assert norm is not None and isinstance(box, BoxForm)
+        # Outside a support, any z is feasible.
+        self._inside = None if box.uniform else box.upper > 0
+        self._fuses = plain_tv(terms.regularizers) is not None and box.uniform
         self._norm, self._lower = norm, lower_limit(repair)
         self._x, self._backend = solver.x, solver.kernel_backend
         self._bounded = self._lower > -math.inf
@@ -126,13 +142,17 @@ class Polish:
         """Damped PDHG on the search for a field, within its ball, that leaves no violation."""
         problem, gradient = self._terms.problem, self._terms.blocks[-1].A
         z, field, norm, least = self._z, self._duals[-1], self._norm, self._least_push
-        tau, push = 1 / (4 * norm.ndim), torch.zeros_like(z)
+        tau, push = (
+            1 / (4 * norm.ndim if self._fuses else gradient.norm(z) ** 2 or 1),
+            torch.zeros_like(z),
+        )
         momentum = 1 - _DAMPING / self._sweeps
-        if self._backend == "torch":
+        if self._backend == "torch" or not self._fuses:
             for _ in range(sweeps):
                 old, field = field, self._terms.blocks[-1].f.nearest_dual(field + gradient(push))
                 change = gradient.T(field - old)
                 push = (momentum * push - tau * (z.add_(change) + change)).clamp(min=least)
+                push = push if self._inside is None else push * self._inside
         else:
             table = per_item(problem, tau, 1.0, norm.weight, 1.0, least, math.inf, momentum, 1.0)
             table = table.repeat_interleave(math.prod(problem.shape[: -norm.ndim]), 0)
@@ -147,7 +167,7 @@ class Polish:
         Raising `z` where it is negative costs `⟨change, x⟩` of the bound. The first rounds win that
         back by lowering `z` where both it and `x` are positive; the last ones secure feasibility.
         """
-        terms, z = self._terms, self._z
+        terms, z = self._terms, self._z if self._inside is None else self._z.mul_(self._inside)
         if not self._bounded:
             return z.neg_()
         if self.rounds >= self._refunding:

@@ -1,16 +1,21 @@
 """The options of reading a scan, and those of solving it."""
 
+from collections.abc import Mapping
+from typing import Any
+
 from torchspdhg.options.parsers import (
     Option,
     above_zero,
     as_given,
     at_least_zero,
     axes,
+    bounds,
     count,
     grid,
     index,
     indices,
     number,
+    number_or_file,
     one_of,
     or_auto,
     sampling,
@@ -64,6 +69,10 @@ LOADING = {
         or_auto(number), "C", "replace p by p + C·p², or auto for the flattest material"
     ),
     "weighted": Option(switch, None, "weight each ray by its counts"),
+    "keep_zeros": Option(switch, None, "add half a count to each ray, so that none is masked"),
+    "paganin": Option(above_zero, "DELTA_OVER_BETA", "retrieve the phase of one material"),
+    "energy": Option(above_zero, "KEV", "the beam's energy, for --paganin"),
+    "propagation": Option(above_zero, "LENGTH", "from the sample to the detector, for --paganin"),
     "no_mend": Option(switch, None, "mend nothing unasked; only warn"),
     "drop_views": Option(
         indices, "LIST", "views to leave out, such as 3,40:46, or none (default: the lost ones)"
@@ -84,7 +93,29 @@ LOADING = {
 SOLVING = {
     "image_shape": Option(grid, "N|HxW|ZxHxW", "the grid (default: what the detector covers)"),
     "voxel_size": Option(above_zero, "LENGTH", "default: the pixel size at the axis"),
-    "tv": Option(or_auto(at_least_zero), "WEIGHT", "TV weight (default: auto, from the noise)"),
+    "tv": Option(
+        or_auto(at_least_zero, "validate"),
+        "WEIGHT",
+        "the prior's weight: a number, auto (default; from the noise) or validate",
+    ),
+    "fit": Option(
+        one_of("least-squares", "huber", "l1", "poisson", "transmission"),
+        "NAME",
+        "least-squares (default), huber, l1, poisson (emission counts) or transmission",
+    ),
+    "prior": Option(
+        one_of("tv", "huber-tv", "tgv", "wavelet", "none"),
+        "NAME",
+        "tv (default), huber-tv, tgv, wavelet or none",
+    ),
+    "bounds": Option(bounds, "LOW:HIGH", "the range of the image; either end may be left out"),
+    "support": Option(text, "FILE", "a picture or .npy mask; the image is zero where it is"),
+    "background": Option(
+        number_or_file, "COUNTS", "for poisson: a number, or a .npy array over the rays"
+    ),
+    "attenuation": Option(
+        number_or_file, "FACTORS", "for poisson: each ray's surviving share, likewise"
+    ),
     "smoothing": Option(above_zero, "FACTOR", "scales the automatic TV weight (default: 1)"),
     "tv_3d": Option(switch, None, "let TV couple neighbouring slices"),
     "allow_negative": Option(switch, None, "drop the constraint x ≥ 0"),
@@ -115,3 +146,16 @@ SOLVING = {
         "kernels: auto (default), numba, triton or torch",
     ),
 }
+
+#: How a fit wants its file read, unless the user says otherwise.
+_READ_FOR: dict[str, dict[str, Any]] = {
+    "poisson": {"values": "line-integrals", "no_mend": True},
+    "transmission": {"weighted": True, "keep_zeros": True},
+}
+
+
+def loading_of(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The loading options among those of a run."""
+    return _READ_FOR.get(options.get("fit", ""), {}) | {
+        name: options[name] for name in options if name in LOADING
+    }

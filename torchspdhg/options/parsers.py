@@ -88,10 +88,10 @@ def small_angle(name: str, value: Any) -> float:
     return degrees
 
 
-def or_auto(parse: Parser) -> Parser:
-    """The word "auto", or whatever `parse` takes."""
+def or_auto(parse: Parser, *others: str) -> Parser:
+    """The word "auto", one of the `others`, or whatever `parse` takes."""
     return lambda name, value: (
-        value if isinstance(value, str) and value == "auto" else parse(name, value)
+        value if isinstance(value, str) and value in ("auto", *others) else parse(name, value)
     )
 
 
@@ -144,6 +144,29 @@ def axes(name: str, value: Any) -> tuple[str, ...]:
     if sorted(order) not in (["bins", "views"], ["bins", "rows", "views"]):
         raise InputError(f"{name} must name views, bins and perhaps rows once each, not {value!r}")
     return order
+
+
+def bounds(name: str, value: Any) -> tuple[float | None, float | None]:
+    """`LOW:HIGH` or a pair. An end that is left out, `None` or infinite is open."""
+    ends = value.replace(",", ":").split(":") if isinstance(value, str) else value
+    if not hasattr(ends, "__len__") or len(ends) != 2:
+        raise InputError(f"{name} must be LOW:HIGH, such as 0:1 or 0:, not {value!r}")
+    opened = zip(ends, ("-inf", "inf"), strict=True)
+    low, high = (
+        None if str(end).strip() in ("", "None", word) else number(name, end)
+        for end, word in opened
+    )
+    if low is not None and high is not None and low >= high:
+        raise InputError(f"{name} must rise, unlike {low:g}:{high:g}")
+    return low, high
+
+
+def number_or_file(name: str, value: Any) -> float | str:
+    """A number that is not negative, or the name of an array's file."""
+    named_file = isinstance(value, os.PathLike) or (
+        isinstance(value, str) and re.search(r"\.[a-zA-Z]{3,4}$", value)
+    )
+    return text(name, value) if named_file else at_least_zero(name, value)
 
 
 def grid(name: str, value: Any) -> tuple[int, ...]:

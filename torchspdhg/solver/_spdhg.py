@@ -112,6 +112,19 @@ class SPDHG(RunView):
                 engine.prepare(self._kernel_backend)
                 self._engine, self._backend = engine, self._kernel_backend
 
+    def warm_start(self, other: RunView) -> None:
+        """Take on the image, the duals and the balance of a run on blocks of the same shapes."""
+        if [v.shape for v in (other.x, *other.y)] != [v.shape for v in (self.x, *self.y)]:
+            raise InputError("a warm start needs a run whose image and blocks have the same shapes")
+        x, z, duals = self._g.nearest(other.x.detach()).clone(), other.z.detach().clone(), []
+        for block, y in zip(self._problem.blocks, other.y, strict=True):
+            duals.append(block.f.nearest_dual(y.detach()).clone())
+            if not torch.equal(duals[-1], y):
+                z += block.A.T(duals[-1] - y)
+        self._state = State(x, duals, z, z.clone(), self.epoch, self.steps_taken)
+        if type(self._sizes) is type(other.sizes) and self._sizes.constant_within_epoch:
+            self._sizes.remember(self._sizes.memory | {"balance": other.sizes.memory["balance"]})
+
     def step(self) -> None:
         """Take a single step."""
         self.advance(1)

@@ -64,11 +64,8 @@ def _middle_row(scan: Scan) -> Scan:
         return scan
     rows = middle_rows(scan.geometry, range(scan.geometry.shape[1]))
     row = (rows.start + rows.stop) // 2
-    return scan.replace(
-        sinogram=scan.sinogram[:, row : row + 1],
-        weights=None if scan.weights is None else scan.weights[:, row : row + 1],
-        geometry=scan.geometry.resampled(range(scan.geometry.shape[-1]), range(row, row + 1)),
-    )
+    cropped = scan.geometry.resampled(range(scan.geometry.shape[-1]), range(row, row + 1))
+    return scan.mapped(lambda values: values[:, row : row + 1], cropped)
 
 
 def _slip(plane: np.ndarray, geometry: Geometry, negative_allowed: bool) -> Finding | None:

@@ -276,13 +276,9 @@ def mended(scan: Scan, given: Mapping[str, Any]) -> Scan:
     def read(rows: range) -> Scan:
         if scan.sinogram.ndim == 2:
             return scan
-        axis = geometry.ndim - 2
-        return scan.replace(
-            sinogram=scan.sinogram.narrow(axis, rows.start, len(rows)),
-            weights=None
-            if scan.weights is None
-            else scan.weights.narrow(axis, rows.start, len(rows)),
-            geometry=geometry.resampled(range(geometry.shape[-1]), rows),
+        cropped = geometry.resampled(range(geometry.shape[-1]), rows)
+        return scan.mapped(
+            lambda values: values.narrow(geometry.ndim - 2, rows.start, len(rows)), cropped
         )
 
     survey = Survey(read, geometry, height, range(height), given, geometry.center)

@@ -9,7 +9,6 @@ from torch import Tensor
 from torchspdhg.arrays.noise import roughness
 from torchspdhg.ct._center import estimate_center
 from torchspdhg.ct._corrections import bin_pixels, select_views
-from torchspdhg.ct._fbp import first_image
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
 from torchspdhg.errors import InputError
@@ -37,9 +36,7 @@ def reprojection(scan: Scan, smoothing: float = 1.0) -> Tensor:
     """The projection of a rough reconstruction."""
     model = Model(smoothing=smoothing).settled(scan)
     problem = model.problem(scan, min(_SUBSETS, len(scan.geometry)))
-    solver = SPDHG(
-        problem, "shuffled", start=first_image(scan, model.grid, model.voxel_size).clamp_(min=0)
-    )
+    solver = SPDHG(problem, "shuffled", start=model.start(scan))
     for _ in range(_EPOCHS):
         solver.advance()
     return Radon(scan.geometry, model.grid, model.voxel_size)(solver.x)

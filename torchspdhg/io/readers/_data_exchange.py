@@ -8,10 +8,10 @@ import h5py
 import numpy as np
 
 from torchspdhg.base.notes import Note
+from torchspdhg.base.units import METRES
 from torchspdhg.errors import InputError
 from torchspdhg.io import _h5
 from torchspdhg.io._angles import unit_named
-from torchspdhg.io._layout import METRES
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 
 
@@ -65,6 +65,7 @@ def read(file: h5py.File, options: Mapping[str, Any]) -> Source:
             )
     if size := _pixel_size(file):
         source.defaults |= {"pixel_size": size, "unit": "um"}
+    source.defaults |= _h5.beam_of(file, ["measurement/instrument/monochromator/energy"])
     if "angles" in options:
         return source
     if group.get("theta", getlink=True) is None:

@@ -7,10 +7,10 @@ import h5py
 import numpy as np
 
 from torchspdhg.base.notes import Note
+from torchspdhg.base.units import METRES
 from torchspdhg.errors import InputError
 from torchspdhg.io import _h5
 from torchspdhg.io._angles import unit_named
-from torchspdhg.io._layout import METRES
 from torchspdhg.io._source import Source, Stack
 from torchspdhg.io.readers._named import mentions
 
@@ -107,6 +107,17 @@ def _frames(file: h5py.File, format: str, detector: str, angles: str | None) -> 
                 scale = METRES[height[1]] / METRES[width[1]] if height[1] and width[1] else 1
                 source.aspect = round(height[0] * scale / width[0], 4)
             break
+    entry = detector.rpartition("instrument/")[0]
+    source.defaults |= _h5.beam_of(
+        file,
+        (
+            f"{entry}beam/incident_energy",
+            f"{entry}instrument/beam/incident_energy",
+            f"{entry}instrument/monochromator/energy",
+        ),
+        f"{detector}/distance",
+        source.defaults.get("unit"),
+    )
     return source
 
 

@@ -204,9 +204,10 @@ def _row_terms(fan: Any, row: int, width: int, bins: int) -> Any:
     down, right, down_step, right_step = fan[1, 0], fan[1, 1], fan[2, 0], fan[2, 1]
     c, c_step = (row - fan[0, 0]) * right + fan[0, 1] * down, -down
     k, k_step = (row - fan[0, 0]) * right_step + fan[0, 1] * down_step, -down_step
-    # Where a component is the larger, it has the sign that it has in the middle of the detector.
-    down_sign = np.sign(2 * down + (bins - 1) * down_step)
-    right_sign = np.sign(2 * right + (bins - 1) * right_step)
+    # Where a component is the larger, it has the sign that it has on the fan's bisector.
+    last_down, last_right = down + (bins - 1) * down_step, right + (bins - 1) * right_step
+    ratio = math.sqrt((last_down**2 + last_right**2) / (down**2 + right**2))
+    down_sign, right_sign = np.sign(down * ratio + last_down), np.sign(right * ratio + last_right)
     downs, rights = (
         (down * down_sign, down_step * down_sign),
         (right * right_sign, right_step * right_sign),
