@@ -117,3 +117,12 @@ def test_version_2_files_open():
     assert resumed.epoch == 9 and resumed.solve(400, tsp.monitors.Gap(1e-4)).converged
     record = read_record(FIXTURES / "batch-record-v2.json")
     assert (record["output"], record["certified"], record["warnings"]) == ("scan.tif", True, [])
+
+
+def test_a_checkpoint_keeps_the_subsets_and_the_padding_it_began_with(tmp_path):
+    geometry = tsp.ParallelBeam(np.arange(30) * np.pi / 30, 16)
+    sinogram, path = tsp.phantoms.shepp_logan(48).project(geometry), tmp_path / "state"
+    first = {"model": tsp.Model(margins=(4, 4)), "subsets": 7, "tol": 0}
+    tsp.reconstruct(sinogram, geometry, epochs=3, checkpoint=path, **first)
+    resumed = tsp.reconstruct(sinogram, geometry, epochs=6, tol=0, checkpoint=path, resume=True)
+    assert torch.equal(resumed.image, tsp.reconstruct(sinogram, geometry, epochs=6, **first).image)

@@ -1,32 +1,30 @@
-"""The automatic TV weight against the best on a grid."""
+"""The automatic and the validated weight against the best on a grid, on pictures that fixed no constant."""
 
 import itertools
 
 import numpy as np
-from common import noisy_scan, parallel
+from common import photographed, psnr
 
 import torchspdhg as tsp
 
 
 def run(given):
-    rows, noises = [], (0.005, 0.02, 0.05)
-    makers = {
-        "Shepp–Logan": tsp.phantoms.shepp_logan,
-        "random ellipses": lambda size: tsp.phantoms.random_ellipses(size, seed=5),
-    }
-    for (name, make), size in itertools.product(
-        makers.items(), (12,) if given.quick else (128, 256)
-    ):
-        phantom, losses = make(size), {}
-        truth, factors = phantom.image(4), 2 ** np.arange(-2, 2.5, 0.5)
-        for noise in noises:
-            scan = noisy_scan(phantom, parallel(size, 3 * size // 4), noise)
-            options = {"image_shape": (size, size), "epochs": 3 if given.quick else 25, "tol": 0}
-            weights = factors * tsp.reconstruct(scan, **options | {"epochs": 0}).settings["tv"]
+    size, rows = 24 if given.quick else 128, []
+    cases = list(itertools.product((60, 240), (0.004, 0.03)))[: 1 if given.quick else None]
+    for name in ("grass", "text", "moon")[: 1 if given.quick else None]:
+        losses = {}
+        for views, noise in cases:
+            geometry = tsp.ParallelBeam(np.arange(views) * np.pi / views, size)
+            scan, truth = photographed(size, geometry, name, noise)
+            chosen = [tsp.Model(weight=how).settled(scan).weight for how in ("auto", "validate")]
+            weights = np.array([*chosen, *(chosen[0] * 2 ** np.arange(-4, 1.6, 0.5))])
+            copies = scan.sinogram.expand(len(weights), -1, -1)
             images = tsp.reconstruct(
-                scan.sinogram.expand(len(factors), -1, -1), scan.geometry, tv=weights, **options
+                copies, geometry, tv=weights, epochs=3 if given.quick else 30, tol=0
             ).image
-            psnr = -10 * (images - truth).square().mean((1, 2)).log10().numpy()
-            losses[f"noise {noise:.1%}"] = f"{psnr.max() - psnr[factors == 1][0]:.2f} dB"
-        rows.append({"phantom": f"{name}, {size}²"} | losses)
-    return {"PSNR lost by the automatic weight": rows}
+            found = np.array([psnr(image, truth) for image in images])
+            losses[f"{views} views, {noise:.1%} noise"] = "{:.2f}, {:.2f}".format(
+                *found.max() - found[:2]
+            )
+        rows.append({"picture": name} | losses)
+    return {"PSNR lost by the automatic and the validated weight, in dB": rows}

@@ -263,3 +263,10 @@ def test_the_axis_is_found_whatever_the_number_of_views(views):
     geometry = tsp.ParallelBeam(turn(views), 64, 33.4)
     sinogram = tsp.phantoms.random_ellipses(50).project(geometry)
     assert tsp.find_center(sinogram, geometry) == pytest.approx(33.4, abs=0.3)
+
+
+def test_the_sense_of_a_finely_sampled_short_scan_is_found():
+    geometry = tsp.FanBeam(turn(300, 200), 640, source_to_axis=2500, source_to_detector=2500)
+    sinogram = tsp.phantoms.shepp_logan(480).project(geometry.replace(angles=-geometry.angles))
+    scan = tsp.Scan(tsp.phantoms.gaussian_noise(sinogram, 0.005), geometry)
+    assert tsp.reconstruct(scan, epochs=0, tol=0).settings["mends"]["reverse"]

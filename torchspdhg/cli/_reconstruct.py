@@ -18,7 +18,7 @@ from torchspdhg.errors import InputError
 from torchspdhg.io import OpenScan, save, suffix_of, with_arrays, with_config
 from torchspdhg.monitors import Change
 from torchspdhg.options import LOADING, SOLVING, loading_of
-from torchspdhg.solver import Result
+from torchspdhg.solver import Result, outline_of
 
 
 def run(given: dict[str, Any]) -> int:
@@ -29,6 +29,8 @@ def run(given: dict[str, Any]) -> int:
     checkpoint = as_path(given["checkpoint"] or f"{output}.checkpoint")
     if given["resume"] and not checkpoint.exists():
         raise InputError(f"there is no checkpoint {checkpoint} to resume")
+    if given["resume"] and outline_of(checkpoint).version == 1:
+        options["no_mend"] = True  # as the run began
     # The files of an interrupted run are there to be replaced.
     given["overwrite"] = bool(given["overwrite"] or (given["resume"] and not given["checkpoint"]))
 

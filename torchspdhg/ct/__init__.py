@@ -1,13 +1,13 @@
 """Computed tomography: scans, their preprocessing, FBP, the model and `reconstruct`."""
 
 from torchspdhg.ct import preprocess
-from torchspdhg.ct._center import estimate_center, find_center, middle_rows, one_plane
+from torchspdhg.ct._center import estimate_center, find_center, middle_rows
 from torchspdhg.ct._defaults import grid_for, memory_needed
 from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._model import OPTIONS as MODEL_OPTIONS
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._reconstruct import checkpointing, reconstruct
-from torchspdhg.ct._rings import can_remove_rings
+from torchspdhg.ct._rings import can_remove_rings, center_despite_rings
 from torchspdhg.ct._scan import NoUsableRay, Scan, as_scan, with_emission
 from torchspdhg.ct._steps import checked_steps
 from torchspdhg.ct._validate import held_out_error, split
@@ -25,6 +25,7 @@ __all__ = [
     "Survey",
     "as_scan",
     "can_remove_rings",
+    "center_despite_rings",
     "checked_steps",
     "checkpointing",
     "estimate_center",
@@ -36,7 +37,6 @@ __all__ = [
     "listed",
     "memory_needed",
     "middle_rows",
-    "one_plane",
     "preprocess",
     "reconstruct",
     "signs_of",

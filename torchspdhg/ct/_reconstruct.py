@@ -22,7 +22,7 @@ from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
 from torchspdhg.operators.partitions import Subsets
-from torchspdhg.solver import SPDHG, Callback, Monitor, Result, blocks_in
+from torchspdhg.solver import SPDHG, Callback, Monitor, Result, outline_of
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
 
@@ -110,6 +110,8 @@ def reconstruct(
         check_output(checkpoint, overwrite=True)
     elif resume:
         raise InputError("resume needs the checkpoint to continue")
+    begun = outline_of(checkpoint) if checkpoint is not None and checkpoint.exists() else None
+    mend = mend and not (begun and begun.version == 1)  # which knew no mending
     from_arguments = Model.from_options(
         {"image_shape": image_shape, "voxel_size": voxel_size, "tv": tv, "smoothing": smoothing}
         | {"tv_3d": tv_3d, "allow_negative": allow_negative}
@@ -128,9 +130,13 @@ def reconstruct(
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
     model = model.settled(scan, weigh_each=not isinstance(sinogram, Scan))
-    if subsets is None and resume and checkpoint is not None and checkpoint.exists():
+    if begun is not None:
         priors = bool(torch.tensor(model.weight).any()) * (1 + (model.prior == "tgv"))
-        subsets = max(blocks_in(checkpoint) - priors, 1)
+        subsets = max(begun.blocks - priors, 1) if subsets is None else subsets
+        sides = zip(begun.shape[::-1], (model.image_shape or ())[::-1], strict=False)
+        margins = [(side - kept) // 2 for side, kept in sides][::-1]
+        if any(model.margins or ()) and len(margins) == len(model.grid) and min(margins) >= 0:
+            model = model.replace(margins=margins)
     problem = model.problem(scan, subsets, partition, seed, device, backend)
     if isinstance(start, str) and start == "fbp":
         start = model.start(scan, problem.like.device)

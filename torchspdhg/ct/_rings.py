@@ -7,6 +7,7 @@ import scipy
 import torch
 
 from torchspdhg.base.notes import Note
+from torchspdhg.ct._center import estimate_center, one_plane
 from torchspdhg.ct._corrections import select_views, suppress_rings
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
@@ -19,6 +20,7 @@ from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Radon
 from torchspdhg.solver import SPDHG
 
+_NARROW = 7  # bins: enough to steady the axis finder, and too few to move the object's edges
 _BINS, _VIEWS, _SUBSETS = 160, 150, 8
 _ROUNDS, _EPOCHS, _SMOOTHING, _MOMENTUM = 30, 2, 1.0, 0.8
 _STEP_COST, _SIZE_COST = 1.0, 0.3  # of the offsets, relative to the TV weight
@@ -54,6 +56,17 @@ class RemoveRings(Step):
         found = np.stack([_stripes(plane, geometry) for plane in planes])
         stripes = scan.by_rows(torch.from_numpy(found).to(lines).reshape(lines.shape))
         return scan.replace(Note("removed rings", "step"), sinogram=scan.sinogram - stripes)
+
+
+def center_despite_rings(scan: Scan) -> tuple[float, str | None]:
+    """As `estimate_center`. Wide stripes move the axis finder, and removing them needs the axis."""
+    found = estimate_center(suppress_rings(scan, min(_NARROW, scan.geometry.shape[-1])))
+    if can_remove_rings(scan.geometry):
+        plane, geometry = one_plane(scan)
+        for _ in range(2):
+            placed = Scan(torch.from_numpy(plane).float(), geometry.replace(center=found[0]))
+            found = estimate_center(RemoveRings().apply(placed))
+    return found
 
 
 def _stripes(plane: np.ndarray, geometry: Rotating) -> np.ndarray:

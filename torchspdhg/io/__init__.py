@@ -3,7 +3,8 @@
 from torchspdhg.io import readers
 from torchspdhg.io._angles import in_radians, is_range
 from torchspdhg.io._arrays import ARRAY_OPTIONS, with_arrays
-from torchspdhg.io._load import OpenScan, Unreadable, load
+from torchspdhg.io._load import load
+from torchspdhg.io._open import OpenScan, Unreadable
 from torchspdhg.io._pictures import Picture, read_kernel
 from torchspdhg.io._save import load_result, save, suffix_of, write_volume
 from torchspdhg.io._toml import options_of, read_toml, with_config

@@ -17,7 +17,7 @@ def choices_figure(rows: Sequence[dict[str, Any]], images: Sequence[np.ndarray])
     """Each image over a magnified patch, taken where the recommended one has most detail."""
     best = images[[row["recommended"] for row in rows].index(True)]
     columns, side = min(len(rows), 6), max(1, min(best.shape) // 4)
-    figure, panels = new_figure(2 * math.ceil(len(rows) / columns), columns, 3.0, 3.2)
+    figure, panels = new_figure(2 * math.ceil(len(rows) / columns), columns, 3.6, 3.7)
     detail = scipy.ndimage.uniform_filter(
         np.sqrt(np.abs(np.diff(best, axis=1, append=0))), side, mode="constant"
     )
@@ -34,7 +34,7 @@ def choices_figure(rows: Sequence[dict[str, Any]], images: Sequence[np.ndarray])
         title = f"{row['prior']} {row['tv']:g}" + (
             f", centre {row['center']:g}" if "center" in row else ""
         )
-        show(whole, image, f"{title}\nheld-out error {row['held_out_error']:.5g}", grey_range(best))
+        show(whole, image, f"{title}: held-out error {row['held_out_error']:.4g}", grey_range(best))
         whole.add_patch(
             Rectangle((left - 0.5, top - 0.5), side, side, fill=False, color=COLOURS[4])
         )

@@ -1,7 +1,7 @@
 """The problem, the samplings and step rules, and the one SPDHG loop."""
 
 from torchspdhg.solver import sampling, steps
-from torchspdhg.solver._checkpoint import Checkpoint, blocks_in
+from torchspdhg.solver._checkpoint import Checkpoint, outline_of
 from torchspdhg.solver._fused import per_item, plain_tv
 from torchspdhg.solver._metrics import natural_balance
 from torchspdhg.solver._monitor import Assessment, Monitor, Readings
@@ -21,8 +21,8 @@ __all__ = [
     "Readings",
     "Result",
     "RunView",
-    "blocks_in",
     "natural_balance",
+    "outline_of",
     "per_item",
     "plain_tv",
     "sampling",

@@ -4,7 +4,7 @@ import json
 import zipfile
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,8 +37,8 @@ class Checkpoint:
             np.savez(file, allow_pickle=False, header=header, **self.arrays)
 
     @classmethod
-    def read(cls, path: Path, *, names_only: bool = False) -> "Checkpoint":
-        """Any version up to this one. With `names_only`, every array is left empty."""
+    def read(cls, path: Path) -> "Checkpoint":
+        """Any version up to this one."""
         try:
             with path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 header = json.loads(str(archive["header"]))
@@ -48,7 +48,7 @@ class Checkpoint:
                     )
                 header |= {name: header[name] for name in _NEEDED}
                 names = dict.fromkeys([*archive.files, "probes", "x", "z", "z_ahead"])
-                return cls(header, {n: np.empty(0) if names_only else archive[n] for n in names})
+                return cls(header, {n: archive[n] for n in names})
         except InputError:
             raise
         except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile) as error:
@@ -57,6 +57,15 @@ class Checkpoint:
             ) from None
 
 
-def blocks_in(path: Path) -> int:
-    """How many blocks the run of a checkpoint had."""
-    return len(Checkpoint.read(path, names_only=True).under("y/"))
+class Outline(NamedTuple):
+    """What a checkpoint tells of its run before the problem is built."""
+
+    version: int
+    blocks: int
+    shape: tuple[int, ...]
+
+
+def outline_of(path: Path) -> Outline:
+    """Defaults change between releases, and a resumed run must keep those that it began with."""
+    stored = Checkpoint.read(path)
+    return Outline(stored.header["version"], len(stored.under("y/")), stored.arrays["x"].shape)

@@ -70,7 +70,15 @@ class Mends:
         if self.tilt or self.shifts is not None:
             scan = self._straightened(scan, held, rows, step)
         kept = self.kept(len(scan.geometry) * step, step)
-        return scan if len(kept) == len(scan.geometry) else select_views(scan, kept)
+        if len(kept) == len(scan.geometry):
+            return scan
+        scan = select_views(scan, kept)
+        # If only the lost views had masked rays, the faster unweighted solve serves again.
+        return (
+            scan.replace(weights=None)
+            if scan.weights is not None and (scan.weights == 1).all()
+            else scan
+        )
 
     def _straightened(self, scan: Scan, held: range, rows: range, step: int) -> Scan:
         """Two shears turn the detector. They stretch it by the tilt's cosine, which is left."""

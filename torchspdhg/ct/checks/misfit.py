@@ -105,12 +105,14 @@ def _bias(solver: RunView, model: Model, geometry: Geometry, views: int) -> Tens
     pull, image = (problem.image(v).reshape(items, -1, height, width) for v in (pull, solver.x))
     slices, chosen = pull.shape[1], slice(pull.shape[1] // 16, None, max(1, pull.shape[1] // 8))
     frequency = torch.hypot(torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width))
-    inverse = (math.pi * frequency / views).clamp(max=1 / max(height, width)).double()
+    inverse = (math.pi * frequency / views).clamp_(max=1 / max(height, width))
     energies = []
     for own, values in zip(pull[:, chosen], image[:, chosen], strict=True):
         # Where the image is at its bound, the bound takes the pull.
-        spectrum = torch.fft.rfft2((own * (values != 0)).cpu().double(), norm="ortho")
-        energies.append(2 * slices * (spectrum.abs().square() * inverse).sum((1, 2)).mean())
+        own = (own * (values != 0)).cpu()
+        peak = float(own.abs().max()) or 1.0  # keeps the squares in range
+        power = torch.fft.rfft2(own.div_(peak), norm="ortho").abs().square_().mul_(inverse)
+        energies.append(2 * slices * peak**2 * power.sum((1, 2)).mean().double())
     size, pixel, shape = model.voxel_size or 1.0, geometry.voxel_size, geometry.shape
     rays = views * math.prod(shape[1:]) * (slices if len(shape) == 2 else 1)
     return torch.stack(energies) / (size**2 * (size / pixel) ** (len(shape) - 1) * rays)

@@ -9,7 +9,6 @@ from torchspdhg.ct.checks.trials import trial_misfit
 from torchspdhg.geometry import FanBeam
 from torchspdhg.geometry.rotating import Rotating
 
-_SOUND = 1.5  # a trial's misfit below which no other geometry need be tried
 _CLEAR = 1.3  # how many times worse the loser must fit
 _TOLERABLE = 6.0  # a winner that fits worse than this has some other fault
 _TIE = 1.02
@@ -64,7 +63,6 @@ def reversal_gain(plane: np.ndarray, geometry: Rotating, find_axis: bool) -> flo
         or plane.shape[1] < FEWEST_BINS
     ):
         return None
-    if (given := trial_misfit(plane, geometry, find_axis)) < _SOUND / _CLEAR:
-        return None
-    gain = given / trial_misfit(plane, geometry.replace(angles=-geometry.angles), find_axis)
-    return gain if gain > _CLEAR else None
+    given = trial_misfit(plane, geometry, find_axis)
+    other = trial_misfit(plane, geometry.replace(angles=-geometry.angles), find_axis)
+    return given / other if given > _CLEAR * other > 0 else None

@@ -172,6 +172,8 @@ def _source(name: str, path: Path, scan: Description, options: Mapping[str, Any]
         if pattern and (found := [file for _, file in _numbered(scan.folder, pattern)]):
             setattr(source, field, Stack(tiff.Pages(found)))
             source.files += found
-    text = "the sense of rotation of this format is unconfirmed; it is checked against the data (--sense)"
+    text = (
+        "the sense of rotation of this format is unconfirmed; the data decide if they can (--sense)"
+    )
     source.notes.append(Note(text, "guess"))
     return source
