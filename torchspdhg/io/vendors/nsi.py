@@ -68,7 +68,7 @@ def describe(path: Path) -> Description:
         near, far = map(entries.length, nominal)
     pitch = numbers("Object Radiograph/pitch", 2)
     entries.agree("the pixel's height", pitch[0], pitch[1], 1e-4)
-    quarters, rest = divmod(entries.number("Correction/rotate", default=0), 90)
+    quarters, rest = divmod(entries.number("Correction/rotate"), 90)
     if rest:
         raise InputError(f"{path} turns its images by an angle that is no multiple of 90°")
     # As stored, the image is flipped and then turned clockwise; our rows then run upwards.
