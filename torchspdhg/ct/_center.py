@@ -12,7 +12,7 @@ from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
-from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating, harmonic_waves
 
 _MIDDLE_ROWS = 8
 _MOST_VIEWS = 720
@@ -178,5 +178,5 @@ def _center_of_mass(plane: np.ndarray, geometry: Rotating) -> float:
     """The constant of the sinusoid that the centre of mass traces."""
     mass = np.maximum(plane - np.median(plane[:, [0, -1]]), 0)
     middle = mass @ np.arange(plane.shape[1]) / np.maximum(mass.sum(1), np.finfo(float).tiny)
-    terms = np.stack([np.ones(len(plane)), np.cos(geometry.angles), np.sin(geometry.angles)], 1)
+    terms = harmonic_waves(geometry.angles)
     return float(np.clip(np.linalg.lstsq(terms, middle)[0][0], 0, plane.shape[1] - 1))

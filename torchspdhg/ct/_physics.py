@@ -120,13 +120,7 @@ class RetrievePhase(Step):
 
     def apply(self, scan: Scan) -> Scan:
         width, data = self.width(scan.geometry, scan.unit), scan.filled()
-        frames = (
-            data
-            if scan.geometry.ndim == 3
-            else data.unsqueeze(-2)
-            if data.ndim == 2
-            else data.transpose(-3, -2)
-        )
+        frames = scan.by_rows(data).unsqueeze(0).transpose(-3, -2)
         shape, frames = frames.shape, frames.reshape(-1, 1, *frames.shape[-2:])
         rows, bins = (
             min(self.reach(scan.geometry, scan.unit), 2 * side) * (side > 1) for side in shape[-2:]
@@ -143,16 +137,9 @@ class RetrievePhase(Step):
             padded = torch.nn.functional.pad((-part).exp(), (bins, bins, rows, rows), "replicate")
             smooth = torch.fft.irfft2(torch.fft.rfft2(padded) * gain, padded.shape[-2:])
             parts.append(-smooth[..., rows : rows + shape[-2], bins : bins + shape[-1]].log())
-        frames = torch.cat(parts).view(shape)
-        frames = (
-            frames
-            if scan.geometry.ndim == 3
-            else frames.squeeze(-2)
-            if data.ndim == 2
-            else frames.transpose(-3, -2)
-        )
+        lines = torch.cat(parts).view(shape).transpose(-3, -2).squeeze(0)
         note = Note(
             f"retrieved the phase with δ/β = {self.delta_over_beta:g}, over {width:.2g} pixels",
             "step",
         )
-        return scan.replace(note, sinogram=frames.contiguous())
+        return scan.replace(note, sinogram=scan.by_rows(lines).contiguous())

@@ -12,7 +12,7 @@ from torchspdhg.ct._corrections import select_views, suppress_rings
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct._steps import Step
-from torchspdhg.ct.checks.levels import FEWEST_BINS, FEWEST_VIEWS
+from torchspdhg.ct.checks.levels import large_enough
 from torchspdhg.ct.checks.trials import as_trial
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
@@ -35,7 +35,7 @@ def can_remove_rings(geometry: Geometry) -> bool:
     circular = (
         isinstance(geometry, ParallelBeam | FanBeam | ConeBeam) and geometry.orbit == "circle"
     )
-    return circular and len(geometry) >= FEWEST_VIEWS and geometry.shape[-1] >= FEWEST_BINS
+    return circular and large_enough(geometry.shape)
 
 
 @dataclass(frozen=True)

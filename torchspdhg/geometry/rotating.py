@@ -143,3 +143,9 @@ def rotation_axes(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarra
     cos, sin, zero = np.cos(angles), np.sin(angles), np.zeros(len(angles))
     across, onward = np.stack([cos, sin, zero], 1), np.stack([-sin, cos, zero], 1)
     return across, onward, np.stack([zero, zero, zero + 1], 1)
+
+
+def harmonic_waves(angles: np.ndarray, highest: int = 1) -> np.ndarray:
+    """A column of ones, and then the sine and the cosine of each multiple of the angles."""
+    orders = np.arange(1, 2 * highest + 2)
+    return np.cos(np.outer(angles, orders // 2) - np.pi / 2 * (1 - orders % 2))

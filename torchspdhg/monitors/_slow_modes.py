@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import upload
+from torchspdhg.geometry.rotating import harmonic_waves
 from torchspdhg.solver import RunView
 
 _HARMONICS_PER_MODE, _SPARE_HARMONICS = 2.3, 5  # with room for a fan, and for the modes' leakage
@@ -49,8 +50,7 @@ class SlowModes:
         harmonics = (_HARMONICS_PER_MODE * np.arange(len(self._basis))).astype(
             int
         ) + _SPARE_HARMONICS
-        orders = np.arange(1, 2 * harmonics[-1] + 2)
-        waves = np.cos(np.outer(angles, orders // 2) - np.pi / 2 * (1 - orders % 2))
+        waves = harmonic_waves(angles, harmonics[-1])
         smooth = upload(np.linalg.qr(waves)[0], lags.device, lags.dtype)
         kept = upload(np.arange(smooth.shape[1]) <= 2 * harmonics[:, None], lags.device, lags.dtype)
         lags = lags.movedim(self._axis, -1)

@@ -8,11 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from torchspdhg.geometry.rotating import harmonic_waves
+
 FEWEST_VIEWS, FEWEST_BINS = 16, 24  # below these, nothing can be told from chance
 _NORMAL_MEDIAN = 0.6745
 _FLAT = 0.015  # of the contrast: the most that air may slope, or differ from the lowest level
 _HARMFUL = 0.009  # of the contrast: a smaller error in the air level does not show in the image
 _LOST = 0.1  # of a view's usual mass
+
+
+def large_enough(shape: tuple[int, ...]) -> bool:
+    """Whether data of `(views, …, bins)` can be checked."""
+    return shape[0] >= FEWEST_VIEWS and shape[-1] >= FEWEST_BINS
 
 
 def spread(values: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -113,8 +120,8 @@ def lost_views(plane: np.ndarray, angles: np.ndarray, masked: np.ndarray) -> np.
 
 def _departures(values: np.ndarray, angles: np.ndarray, least: float) -> np.ndarray:
     """Runs of values that lie far from the smooth trend over the angles, and jump there."""
-    orders = np.arange(1, 2 * min(4, len(values) // 16) + 2)
-    waves = np.cos(np.outer(angles, orders // 2) - np.pi / 2 * (1 - orders % 2))
+    waves = harmonic_waves(angles, min(4, len(values) // 16))
+    orders = np.arange(1, waves.shape[1] + 1)
     rest = values - np.median(values)
     for _ in range(6):
         kept = np.abs(rest) <= max(3 * spread(rest), least / 2)

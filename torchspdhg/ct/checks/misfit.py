@@ -121,7 +121,7 @@ def _bias(solver: RunView, model: Model, geometry: Geometry, views: int) -> Tens
 def causes_of(fit: Fit, known: list[Finding]) -> list[Finding]:
     """What the residual's shape tells beyond the `known` findings."""
     geometry, kinds = fit.geometry, {entry["kind"] for entry in known}
-    large = len(fit.data) >= levels.FEWEST_VIEWS and fit.data.shape[1] >= levels.FEWEST_BINS
+    large = levels.large_enough(fit.data.shape)
     found: list[Finding] = []
     if large and not kinds & {"values", "axes", "angles", "lost-views"}:
         circular = geometry.ndim == 2 and geometry.orbit == "circle"

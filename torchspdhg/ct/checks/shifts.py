@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchspdhg.ct.checks.levels import centers_of_mass
 from torchspdhg.ct.checks.trials import as_trial, reprojection
-from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating, harmonic_waves
 
 _ROUNDS = {48: 3, 256: 6}  # of matching, by the bins that a round works on
 _SETTLED = 0.02  # bins
@@ -74,7 +74,7 @@ def shifts_along(profiles: np.ndarray) -> np.ndarray:
 def shifts_across(lines: np.ndarray, geometry: Rotating) -> np.ndarray:
     """Each view's shift from `geometry.center`, by matching it to the projection of the others."""
     angles = geometry.angles
-    moves = np.stack([np.ones(len(angles)), np.cos(angles), np.sin(angles)], 1)
+    moves = harmonic_waves(angles)
 
     def anchored(shifts: np.ndarray) -> np.ndarray:
         """Without the sinusoid, which only moves the object."""

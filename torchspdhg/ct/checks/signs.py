@@ -29,7 +29,7 @@ def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
     geometry = scan.geometry
     if isinstance(geometry, Rotating) and (reason := impossible_angles(geometry.angles)):
         return [finding("angles", f"{reason}, which cannot be right; check the angles (--angles)")]
-    if len(geometry) < levels.FEWEST_VIEWS or geometry.shape[-1] < levels.FEWEST_BINS:
+    if not levels.large_enough(geometry.shape):
         return found
     scan = _middle_row(scan)
     plane = lines_of(scan)[0].astype(float)

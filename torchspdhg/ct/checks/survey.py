@@ -16,7 +16,7 @@ from torchspdhg.ct.checks.shifts import shifts_across, shifts_along
 from torchspdhg.ct.checks.trials import as_trial
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, Laminography
-from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.geometry.rotating import Rotating, harmonic_waves
 
 _FEWEST_ROWS = 16  # for a tilt, or a shift along the axis
 _BAND, _BANDS = 4, 4  # rows that are averaged; such bands that are aligned together
@@ -46,9 +46,7 @@ class Survey:
         self._center, self._held = center, dict[range, Scan]()
         self._seeks = not given.get("no_mend") and geometry.orbit == "circle"
         self.mends, self.notes = Mends(), list[Note]()
-        self._large = (
-            len(geometry) >= levels.FEWEST_VIEWS and geometry.shape[-1] >= levels.FEWEST_BINS
-        )
+        self._large = levels.large_enough(geometry.shape)
 
     def hides_air(self) -> bool:
         """Whether the object clearly covers the detector from edge to edge."""
@@ -170,9 +168,7 @@ class Survey:
             found = levels.centers_of_mass(plane)
             if found is None:
                 return 0.0, "the rows do not hold the whole object"
-            waves = np.stack(
-                [np.ones(len(plane)), np.cos(geometry.angles), np.sin(geometry.angles)], 1
-            )
+            waves = harmonic_waves(geometry.angles)
             return float(np.linalg.lstsq(waves, found)[0][0]), None
         scan = as_trial(plane, geometry, _TILT_BINS)
         factor = self._geometry.shape[-1] // scan.geometry.shape[-1]

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchspdhg.ct.checks.levels import FEWEST_BINS, FEWEST_VIEWS
+from torchspdhg.ct.checks.levels import large_enough
 from torchspdhg.ct.checks.trials import trial_misfit
 from torchspdhg.geometry import FanBeam
 from torchspdhg.geometry.rotating import Rotating
@@ -37,7 +37,7 @@ def find_turn(
     plane: np.ndarray, geometry: Rotating, kept: np.ndarray, views: int, find_axis: bool
 ) -> str | None:
     """The one of `TURNS` that fits, if one clearly does. `plane` has the `kept` ones of `views`."""
-    if len(plane) < FEWEST_VIEWS or plane.shape[1] < FEWEST_BINS:
+    if not large_enough(plane.shape):
         return None
     senses = (1, -1) if isinstance(geometry, FanBeam) else (1,)
     misfits = {
@@ -57,11 +57,7 @@ def find_turn(
 
 def reversal_gain(plane: np.ndarray, geometry: Rotating, find_axis: bool) -> float | None:
     """How many times better a fan fits with its angles negated, if it clearly does."""
-    if (
-        not isinstance(geometry, FanBeam)
-        or len(plane) < FEWEST_VIEWS
-        or plane.shape[1] < FEWEST_BINS
-    ):
+    if not isinstance(geometry, FanBeam) or not large_enough(plane.shape):
         return None
     given = trial_misfit(plane, geometry, find_axis)
     other = trial_misfit(plane, geometry.replace(angles=-geometry.angles), find_axis)
