@@ -26,7 +26,7 @@ def fbp_error(sinogram):
 @pytest.mark.parametrize("prior", ["tv", "huber-tv", "tgv", "wavelet"])
 def test_each_prior_beats_fbp_with_its_automatic_weight(prior):
     result = tsp.reconstruct(NOISY, GEOMETRY, prior=prior)
-    assert result.converged and result.certified == (prior != "tgv") and not result.warnings
+    assert result.converged and result.certified and not result.warnings
     assert relative(result.image, TRUTH) < 0.8 * fbp_error(NOISY)
     assert tsp.Model.from_dict(json.loads(json.dumps(result.settings["model"]))).prior == prior
 

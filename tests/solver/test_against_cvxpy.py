@@ -118,7 +118,7 @@ MODELS = {
         lambda x: (squares(x) + 0.3 * huber_tv(x), [x >= 0]),
         True,
     ),
-    "tgv": (LS, fn.TGV(0.3, 0.8), POSITIVE, lambda x: (squares(x) + 0.3 * tgv(x), [x >= 0]), False),
+    "tgv": (LS, fn.TGV(0.3, 0.8), POSITIVE, lambda x: (squares(x) + 0.3 * tgv(x), [x >= 0]), True),
     "directional": (
         LS,
         fn.DirectionalTV(0.3, TRUTH, 0.1, 0.9),

@@ -5,7 +5,7 @@ import math
 from torch import Tensor
 
 _MOST_LINES = 256  # per batch item
-_NORMAL_MEDIAN = 0.6745  # of the absolute value
+NORMAL_MEDIAN = 0.6745  # of the absolute value
 
 
 def sample_lines(values: Tensor, batch_ndim: int) -> Tensor:
@@ -20,9 +20,7 @@ def noise_level(lines: Tensor, weights: Tensor | None = None) -> Tensor:
     Differences that are exactly zero come from padding or clipping, and are left out.
     """
     rough = _third_differences(lines, weights)
-    return (
-        rough.masked_fill(rough == 0, math.nan).nanmedian(1).values.nan_to_num(0) / _NORMAL_MEDIAN
-    )
+    return rough.masked_fill(rough == 0, math.nan).nanmedian(1).values.nan_to_num(0) / NORMAL_MEDIAN
 
 
 def roughness(lines: Tensor, weights: Tensor | None = None) -> Tensor:

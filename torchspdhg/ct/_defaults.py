@@ -1,22 +1,13 @@
-"""The settings that `reconstruct` chooses from the data."""
+"""The subsets, the grid and the memory that `reconstruct` chooses from the data."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any
 
-import torch
-from torch import Tensor
-
-from torchspdhg.arrays.noise import noise_level, roughness, sample_lines
 from torchspdhg.base.checks import shape_of
 from torchspdhg.ct._scan import Scan
 from torchspdhg.geometry import ConeBeam, Geometry
 from torchspdhg.geometry.rotating import Rotating
 
-# The weight's constants are fitted to the best PSNR on phantoms from 64² to 256².
-_TV_SCALE, _GRID_SCALE = 1.1, 1.45
-_EDGE_ERROR = 0.43  # of the roughness that is not noise: what a grid cannot fit at sharp edges
-_MOST_ERROR = 0.6  # of the step between neighbouring bins; outliers would give more
-_SIDES, _USUAL_SIDE = (64, 256), 128
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
 _PADDINGS, _SPARE = (1.5, 3.0), 1.15
 
@@ -30,49 +21,6 @@ def default_subsets(geometry: Geometry) -> int:
     if geometry.ndim == 3 and views < 360:
         return min(views, max(10, views // 12))
     return views if views <= 48 else min(max(30, views // 24), 100)
-
-
-class Automatic(NamedTuple):
-    """A weight, the least one that the grid's error calls for, and the errors of two rays."""
-
-    weight: Tensor
-    for_grid: Tensor
-    error: Tensor  # at weight 1
-    deviation: Tensor  # of a typical ray
-
-
-def automatic_tv(
-    scan: Scan, shape: tuple[int, ...], voxel_size: float, batch_ndim: int
-) -> Automatic:
-    """For each item, in proportion to the noise that back-projection brings to a voxel."""
-    lines = sample_lines(scan.sinogram, batch_ndim)
-    weights = None if scan.weights is None else sample_lines(scan.weights, batch_ndim)
-    typical: Any = 1.0
-    if weights is not None:  # the mean over the object, so that the air around it does not matter
-        mass = lines.abs() * (weights > 0)
-        typical = ((weights * mass).sum((1, 2)) / mass.sum((1, 2))).nan_to_num(0)
-    noise = noise_level(lines, weights)
-    edges = (roughness(lines, weights).square() - noise.square()).clamp(min=0).sqrt()
-    misfit = torch.minimum(_EDGE_ERROR * edges, _MOST_ERROR * _slope(lines, weights) * typical**0.5)
-    # Finer grids have wider flat regions, which bear more smoothing.
-    side = min(max(*shape[-2:], _SIDES[0]), _SIDES[1])
-    error = torch.hypot(noise * (side / _USUAL_SIDE) ** (2 / 3), misfit)
-    rays = len(scan.geometry) * (voxel_size / scan.geometry.voxel_size) ** (scan.geometry.ndim - 1)
-    gain, ray = (2 / len(shape)) * (typical * rays) ** 0.5 * voxel_size, torch.hypot(noise, misfit)
-    # The grid's error is alike in neighbouring views, so it adds up faster than noise.
-    for_grid = _GRID_SCALE * misfit * gain * (len(scan.geometry) / max(shape[-2:])) ** 0.25
-    found = _TV_SCALE * error * gain, for_grid, ray, (ray / typical**0.5).nan_to_num(0, 0)
-    return Automatic(*(values.reshape(scan.sinogram.shape[:batch_ndim]) for values in found))
-
-
-def _slope(lines: Tensor, weights: Tensor | None) -> Tensor:
-    """The root mean square of the step between neighbouring bins, with lone outliers taken out."""
-    if lines.shape[-1] < 4:
-        return lines.new_zeros(len(lines))
-    steps = lines.unfold(-1, 3, 1).median(-1).values.diff()
-    if weights is not None:
-        steps = steps * (weights > 0).unfold(-1, 4, 1).all(-1)
-    return steps.square().mean((1, 2)).sqrt()
 
 
 def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int, ...]:

@@ -21,6 +21,7 @@ from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct._support import packed, unpacked
 from torchspdhg.ct._validate import held_out_error, split, validated_factor
+from torchspdhg.ct._weight import automatic_tv
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import (
     TGV,
@@ -180,7 +181,7 @@ class Model:
             self.deviation is None and "huber" in self.fit + self.prior,
         )
         if isinstance(weight, str) or needs_knee:
-            automatic = _defaults.automatic_tv(plain_scan, shape, size, each * len(batch))
+            automatic = automatic_tv(plain_scan, shape, size, each * len(batch))
         if needs_knee:
             model = model.replace(
                 deviation=float(f"{float(automatic.deviation.mean()):.3g}") or 1.0

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter
+from torchspdhg.arrays.tensors import as_array, as_tensor, non_negative_parameter, upload
 from torchspdhg.arrays.thumbnail import thumbnail_png
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.notes import Note, as_note
@@ -130,16 +130,21 @@ class Scan:
         """The sinogram with masked rays interpolated along the detector."""
         if self.weights is None or not self.masked:
             return self.sinogram
-        lines = self.sinogram.detach().cpu().numpy().reshape(-1, self.geometry.shape[-1]).copy()
-        usable = (self.weights > 0).cpu().numpy().reshape(lines.shape)
-        for index in np.flatnonzero(~usable.all(1)):
-            known = np.flatnonzero(usable[index])
-            lines[index] = (
-                np.interp(np.arange(lines.shape[1]), known, lines[index, known])
-                if len(known)
-                else 0
-            )
-        return torch.from_numpy(lines).reshape(self.sinogram.shape).to(self.sinogram.device)
+        bins, values = self.geometry.shape[-1], self.sinogram.flatten()
+        holes = np.flatnonzero(as_array(self.weights == 0))
+        # Each run of holes within a line lies between two usable rays, or ends with the line.
+        opens = (np.diff(holes, prepend=-2) > 1) | (holes % bins == 0)
+        run = np.cumsum(opens) - 1
+        left, right = holes[opens][run] - 1, holes[np.roll(opens, -1)][run] + 1
+        has_left, has_right = left % bins != bins - 1, right % bins != 0
+        share = np.where(has_left & has_right, (holes - left) / (right - left), has_right)
+        sides = (
+            values[torch.from_numpy(np.where(has, side, holes)).to(values.device)]
+            * upload(weight * has, values.device, values.dtype)
+            for side, has, weight in ((left, has_left, 1 - share), (right, has_right, share))
+        )
+        where = torch.from_numpy(holes).to(values.device)
+        return values.index_copy(0, where, torch.add(*sides)).view_as(self.sinogram)
 
     def __repr__(self) -> str:
         details = [f"sinogram {'×'.join(map(str, self.sinogram.shape))}", repr(self.geometry)]

@@ -13,7 +13,7 @@ from torchspdhg.errors import InputError
 from torchspdhg.solver import SPDHG
 
 _EVERY, _FEWEST_VIEWS = 6, 12
-_FIRST, _LEAST, _MOST = 2.0, 2.0**-3, 2.0**5  # of the automatic weight
+_FIRST, _LEAST, _MOST = 1.0, 2.0**-4, 2.0**4  # of the automatic weight
 _FIRST_EPOCHS, _EPOCHS = 14, 9
 _PUT_BACK = 1.25  # the best weight for all the views, over that for the fewer
 

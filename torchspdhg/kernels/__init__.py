@@ -6,6 +6,7 @@ import torch
 
 from torchspdhg.base.checks import named
 from torchspdhg.errors import InputError
+from torchspdhg.kernels._landing import Landing
 from torchspdhg.kernels._layout import require_layout
 from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import Rays
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BACKENDS",
+    "Landing",
     "Projector",
     "Rays",
     "StepKernels",

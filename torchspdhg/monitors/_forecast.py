@@ -20,9 +20,8 @@ def forecast(terms: Terms, solver: RunView, slow: SlowModes, lower: float) -> fl
     x, duals, ndim, fits = solver.x, terms.duals(solver), terms.batch_ndim, len(terms.data)
     count = math.ceil(_SAMPLED_SHARE * fits)
     sample = [(solver.epoch + k * fits // count) % fits for k in range(count)]
-    gap: Tensor = _VIOLATION * terms.dot(
-        terms.running_adjoint(solver).abs(), x.abs() if lower == -math.inf else x - lower
-    )
+    room = x if lower == -math.inf else x - lower
+    gap: Tensor = _VIOLATION * terms.dot(terms.running_adjoint(solver).abs(), room.abs())
     objective = torch.zeros_like(gap)
     for number in (*sample, *range(fits, len(duals))):
         block, y, scale = terms.blocks[number], duals[number], fits / count if number < fits else 1

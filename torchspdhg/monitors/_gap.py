@@ -30,7 +30,7 @@ class Gap(Monitor):
     """The objective, and a bound on `(objective − optimum) / objective`; stops at `tol`.
 
     The reading is called "gap" and is certified wherever the duals can be made feasible. Elsewhere
-    (TGV, equality constraints, an unregularised free variable, a function with no `dual_domain`)
+    (equality constraints, an unregularised free variable, a function with no `dual_domain`)
     it is called "restricted_gap": the gap over variables at most twice as large as the current ones,
     which proves nothing beyond them. If a transpose fails its dot test, or a bound contradicts the
     objective, there is a warning, and the gap is infinite from then on.

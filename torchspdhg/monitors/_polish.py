@@ -12,16 +12,15 @@ from torch import Tensor
 
 from torchspdhg.arrays.tensors import quotient, spread
 from torchspdhg.functionals.forms import BoxForm, FieldForm
-from torchspdhg.kernels import step_kernels
 from torchspdhg.monitors._repair import Repair
 from torchspdhg.monitors._slow_modes import SlowModes
+from torchspdhg.monitors._sweeps import Sweeps
 from torchspdhg.monitors._terms import Terms
 from torchspdhg.operators import LinearOperator
-from torchspdhg.solver import RunView, per_item, plain_tv
+from torchspdhg.solver import RunView, per_item, plain_tgv
 
 _ROUNDS, _MOST_ROUNDS, _REFUNDING_ROUNDS = 4, 8, 2  # more only while the aim is within reach
 _SWEEPS = 60, 240  # of the TV dual in a round: as many as cost about one projection pair
-_DAMPING = 1.3  # e-folds of the sweeps' momentum in a round
 _SHRINK, _LIFT, _SPENDABLE = 0.2, 0.05, 0.8  # shares of the gap that is aimed at
 _UNPAID = 0.1  # of the violation's cost, after a round
 _OVERSTEP = 1.3  # a filtered step on the violation falls short, as it spills onto feasible pixels
@@ -29,7 +28,8 @@ _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies 
 
 
 def _field_norm(terms: Terms) -> FieldForm | None:
-    form = terms.regularizers[0].f.fused_form() if len(terms.regularizers) == 1 else None
+    single = len(terms.regularizers) == 1 or plain_tgv(terms.regularizers)
+    form = terms.regularizers[0].f.fused_form() if single else None
     return (
         form
         if isinstance(form, FieldForm) and math.prod(form.weight.shape[terms.batch_ndim :]) == 1
@@ -38,8 +38,8 @@ def _field_norm(terms: Terms) -> FieldForm | None:
 
 
 def can_polish(repair: Repair) -> bool:
-    """Whether the problem has one prior like TV, and at most a constant lower bound and a support."""
-    box = repair.terms.g.fused_form()
+    """Whether the problem has one prior like TV or TGV, and at most a constant lower bound and a support."""
+    box = repair.terms.on_image.fused_form()
     if not (
         isinstance(box, BoxForm)
         and box.cost is None
@@ -54,7 +54,7 @@ def can_polish(repair: Repair) -> bool:
 
 def lower_limit(repair: Repair) -> float:
     """That lower bound, or −∞."""
-    box = repair.terms.g.fused_form()
+    box = repair.terms.on_image.fused_form()
     assert isinstance(box, BoxForm)
     return float(box.lower.min())
 
@@ -76,15 +76,13 @@ class Polish:
     ) -> None:
         self._repair, self._objective, self._aim = repair, objective, aim
         self._terms = terms = repair.terms
-        norm, box = _field_norm(terms), terms.g.fused_form()
+        norm, box = _field_norm(terms), terms.on_image.fused_form()
         assert norm is not None and isinstance(box, BoxForm)
         # Outside a support, any z is feasible.
         self._inside = None if box.uniform else box.upper > 0
-        self._fuses = plain_tv(terms.regularizers) is not None and box.uniform
         self._norm, self._lower = norm, lower_limit(repair)
-        self._x, self._backend = solver.x, solver.kernel_backend
+        self._x = solver.x
         self._bounded = self._lower > -math.inf
-        self._least_push = 0.0 if self._bounded else -math.inf
         lift = quotient(_LIFT * aim, terms.dot(repair.coverage, solver.x)).clamp(0, 0.1)
         lift = lift * self._bounded
         kept = 1 - lift - quotient(_SHRINK * aim, penalty).clamp(0, 0.1)
@@ -100,6 +98,8 @@ class Polish:
         self._views = sum(block.A.range_shape[0] for block in terms.data)
         self._sweeps = min(max(filtered * self._views // 2, _SWEEPS[0]), _SWEEPS[1])
         self._overstep = _OVERSTEP if filtered else 1.0
+        least = 0.0 if self._bounded else -math.inf
+        self._absorbing = Sweeps(terms, solver.kernel_backend, least, self._inside, self._sweeps)
 
     def bound(self, enough: Tensor, thrifty: bool) -> Tensor:
         """The lower bound, once it is within `enough` of the objective or will get no nearer.
@@ -107,11 +107,11 @@ class Polish:
         If `thrifty`, the work also ends when `enough` is out of reach. `reached` is then the gap
         that all the rounds would have left.
         """
-        self._absorb_in_tv(2 * self._sweeps // 3)
+        self._absorbing.run(self._duals, self._z, 2 * self._sweeps // 3)
         while self.rounds < _MOST_ROUNDS and not self._finished(enough, thrifty):
             self._absorb_in_data()
             self._terms.adjoint(self._duals, self._z)  # here, once the step's arrays are freed
-            self._absorb_in_tv(self._sweeps)
+            self._absorbing.run(self._duals, self._z, self._sweeps)
             self.rounds += 1
         spent = self._spent()
         z = self._terms.adjoint(self._duals, self._z)
@@ -125,7 +125,7 @@ class Polish:
     def _finished(self, enough: Tensor, thrifty: bool) -> bool:
         if not self._repair.lifts:
             return self.rounds >= _ROUNDS
-        spent, owed = self._spent(), self._repair.cost(self._z, self._x)
+        spent, owed = self._spent(), self._repair.cost(self._duals, self._z, self._x)
         done = (spent + owed <= 0.97 * enough) | (owed <= 0.03 * spent)
         if self.rounds >= (
             self._refunding if thrifty else _ROUNDS
@@ -136,30 +136,11 @@ class Polish:
     def _spent(self) -> Tensor:
         """The gap if the duals were feasible as they are."""
         terms = self._terms
-        return self._objective + terms.conjugates(self._duals) - self._lower * terms.sum(self._z)
-
-    def _absorb_in_tv(self, sweeps: int) -> None:
-        """Damped PDHG on the search for a field, within its ball, that leaves no violation."""
-        problem, gradient = self._terms.problem, self._terms.blocks[-1].A
-        z, field, norm, least = self._z, self._duals[-1], self._norm, self._least_push
-        tau, push = (
-            1 / (4 * norm.ndim if self._fuses else gradient.norm(z) ** 2 or 1),
-            torch.zeros_like(z),
+        return (
+            self._objective
+            + terms.conjugates(self._duals)
+            - self._lower * terms.sum(terms.problem.image(self._z))
         )
-        momentum = 1 - _DAMPING / self._sweeps
-        if self._backend == "torch" or not self._fuses:
-            for _ in range(sweeps):
-                old, field = field, self._terms.blocks[-1].f.nearest_dual(field + gradient(push))
-                change = gradient.T(field - old)
-                push = (momentum * push - tau * (z.add_(change) + change)).clamp(min=least)
-                push = push if self._inside is None else push * self._inside
-        else:
-            table = per_item(problem, tau, 1.0, norm.weight, 1.0, least, math.inf, momentum, 1.0)
-            table = table.repeat_interleave(math.prod(problem.shape[: -norm.ndim]), 0)
-            kernels = step_kernels(self._backend, z, len(table), problem.shape[-norm.ndim :])
-            for _ in range(sweeps):
-                push, field = kernels.tv(push, field, z, z, table, 0.0, norm.isotropic, True)
-        self._duals[-1] = field
 
     def _wanted_change(self) -> Tensor:
         """What to add to `z`, which it overwrites.
@@ -168,6 +149,8 @@ class Polish:
         back by lowering `z` where both it and `x` are positive; the last ones secure feasibility.
         """
         terms, z = self._terms, self._z if self._inside is None else self._z.mul_(self._inside)
+        if self._repair.has_field:  # which no ray sees
+            z.narrow(terms.batch_ndim, 1, self._norm.ndim).zero_()
         if not self._bounded:
             return z.neg_()
         if self.rounds >= self._refunding:

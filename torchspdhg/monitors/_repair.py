@@ -12,10 +12,10 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_array, quotient, spread
-from torchspdhg.functionals.interface import bands
+from torchspdhg.arrays.tensors import as_array, item_max, quotient, spread
+from torchspdhg.functionals.interface import Functional, bands
 from torchspdhg.monitors._terms import Terms
-from torchspdhg.solver import natural_balance, plain_tv
+from torchspdhg.solver import natural_balance, plain_tgv, plain_tv
 
 _ANCHORED_VIEWS, _EVEN = 150, 0.2  # the least coverage that will do, over the most
 
@@ -26,7 +26,10 @@ class Repair:
     def __init__(self, terms: Terms) -> None:
         self.terms, problem = terms, terms.problem
         self.lifts = self.spreads = self.possible = False
-        domain = terms.g.dual_domain()
+        self.has_field = problem.shape != problem.image_shape
+        if self.has_field and not plain_tgv(terms.regularizers):
+            return
+        domain = terms.on_image.dual_domain()
         if domain is None or domain.coupled or not all(b.f.dual_domain() for b in terms.blocks):
             return
         low, high = (torch.as_tensor(end).to(problem.like) for end in (domain.lower, domain.upper))
@@ -50,9 +53,10 @@ class Repair:
             self._stride, self.coverage = stride, problem.zeros(problem.shape)
             for number in range(0, len(terms.data), self._stride):
                 self.coverage += terms.data[number].A.T(self.anchor(number))
-            if bool((terms.max(-self.coverage) < -_EVEN * terms.max(self.coverage)).all()):
+            covered = problem.image(self.coverage)
+            if bool((terms.max(-covered) < -_EVEN * terms.max(covered)).all()):
                 break
-        inside = (low < -self.coverage) & (-self.coverage < high)
+        inside = (low < -covered) & (-covered < high)
         if len(terms.blocks) == len(terms.data) and all(
             block.A.non_negative for block in terms.data
         ):
@@ -74,6 +78,8 @@ class Repair:
 
     def lower_bound(self, duals: Sequence[Tensor], z: Tensor, x: Tensor) -> Tensor:
         """A bound from the duals and their `z = Aᵀy`, which is overwritten. `x` scales its rounding."""
+        if self.has_field:
+            duals = self._without_field(list(duals), z)
         if self.spreads:
             return self._by_spreading(list(duals), z)
         terms = self.terms
@@ -96,8 +102,29 @@ class Repair:
             )
         return -value
 
-    def cost(self, z: Tensor, x: Tensor) -> Tensor:
+    def _without_field(self, duals: list[Tensor], z: Tensor) -> list[Tensor]:
+        """TGV's first dual takes up the field's part of `z`; then all shrink, with `z`, until it fits."""
+        terms, first = self.terms, self.terms.regularizers[0]
+        field = z.narrow(terms.batch_ndim, 1, len(terms.problem.image_shape))
+        duals[-2] = duals[-2] + field
+        z += first.A.T(field)
+        field.zero_()
+        scale = self._fitting_scale(duals)
+        z *= spread(scale, z)
+        return [spread(scale, y) * y for y in duals]
+
+    def _fitting_scale(self, duals: Sequence[Tensor]) -> Tensor:
+        """The largest factor, up to 1, that brings every dual into its domain."""
+        fits = [
+            fitting_scale(b.f, y, self.terms.batch_ndim)
+            for b, y in zip(self.terms.blocks, duals, strict=True)
+        ]
+        return torch.stack(fits).amin(0)
+
+    def cost(self, duals: Sequence[Tensor], z: Tensor, x: Tensor) -> Tensor:
         """About how much of the bound it takes to lift `z` until it is feasible."""
+        if self.has_field:
+            return -self.terms.conjugates(duals) - self.lower_bound(duals, z.clone(), x)
         return self._share_needed(z) * self.terms.dot(self.coverage, x)
 
     def _share_needed(self, z: Tensor) -> Tensor:
@@ -134,27 +161,27 @@ class Repair:
         violation = -z - nearest
         total = terms.sum(self.coverage)
         lift = quotient(terms.sum(violation), total)
-        potential = _solve_poisson(
+        potential = solve_poisson(
             violation - spread(lift, z) * self.coverage, len(terms.problem.shape)
         )
         duals[-1] = duals[-1] + terms.blocks[-1].A(potential).to(z)
         duals[:-1] = [
             y + spread(lift, y) * self.anchor(number) for number, y in enumerate(duals[:-1])
         ]
-        fits = [
-            -terms.max(-(b.f.nearest_dual(y) / y).nan_to_num(1, 1, 1))
-            for b, y in zip(terms.blocks, duals, strict=True)
-        ]
-        scale = (torch.stack(fits).amin(0) * (total != 0)).clamp(0, 1) * (
-            1 - 8 * torch.finfo(z.dtype).eps
-        )
+        scale = self._fitting_scale(duals) * (total != 0)
         value = terms.conjugate_ceiling(terms.g, spread(scale, z) * nearest)
         for block, y in zip(terms.blocks, duals, strict=True):
             value = value + terms.conjugate_ceiling(block.f, spread(scale, y) * y)
         return -value
 
 
-def _solve_poisson(source: Tensor, ndim: int) -> Tensor:
+def fitting_scale(f: Functional, y: Tensor, batch_ndim: int) -> Tensor:
+    """The largest factor, up to 1, that brings `y` into a dual domain which holds zero."""
+    least = -item_max(-(f.nearest_dual(y) / y).nan_to_num(1, 1, 1), batch_ndim)
+    return least.clamp(0, 1) * (1 - 8 * torch.finfo(y.dtype).eps)
+
+
+def solve_poisson(source: Tensor, ndim: int) -> Tensor:
     """The `u` with `∇ᵀ∇u = source`, in float64 on the host. Cosines diagonalise `∇ᵀ∇`."""
     axes = tuple(range(-ndim, 0))
     waves = np.ix_(*(np.arange(size) / size for size in source.shape[-ndim:]))

@@ -17,7 +17,7 @@ from torchspdhg.solver import RunView, natural_balance
 
 
 class Primal(NamedTuple):
-    """The objective, the part of it that the last block has, and two allowances for rounding."""
+    """The objective, the part of it that the regularisers have, and two allowances for rounding."""
 
     objective: Tensor
     penalty: Tensor
@@ -57,7 +57,7 @@ def primal_side(
     the error is relative to its norm, which the steps tell at no cost.
     """
     x, problem, ndim = solver.x, terms.problem, terms.batch_ndim
-    objective = value = size = x.new_zeros(problem.batch_shape, dtype=terms.sum(x[..., :1]).dtype)
+    objective = penalty = size = x.new_zeros(problem.batch_shape, dtype=terms.sum(x[..., :1]).dtype)
     reach = torch.zeros_like(objective)
 
     def evaluated(f: Functional, v: Tensor) -> Tensor:
@@ -74,6 +74,7 @@ def primal_side(
     for number, (block, projection) in enumerate(terms.projections(x)):
         note(number, projection, y := duals[number])
         value, count = evaluated(block.f, projection), count + math.prod(block.A.range_shape)
+        penalty = penalty + value * (number >= len(terms.data))
         if not block.A.exact_transpose:
             pairing += terms.dot(projection, y) - terms.dot(x, block.A.T(y))
         if block.A.non_negative:
@@ -82,7 +83,7 @@ def primal_side(
     underflow = count * torch.finfo(x.dtype).tiny * (size > 0)
     shared = terms.eps * reach / 2 + underflow
     return Primal(
-        objective, value, ROUNDINGS * terms.eps * size + shared, shared + 2 * pairing.abs()
+        objective, penalty, ROUNDINGS * terms.eps * size + shared, shared + 2 * pairing.abs()
     )
 
 

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import item_max, item_sum, spread
-from torchspdhg.functionals import Functional
+from torchspdhg.functionals import Functional, OnImage
 from torchspdhg.functionals.interface import Step, summed
 from torchspdhg.monitors._groups import grouped
 from torchspdhg.solver import Block, RunView
@@ -29,6 +29,8 @@ class Terms:
             self.blocks.append(Block(parts.f, parts.K))
             self.g = parts.rest
         self.regularizers = self.blocks[len(self.data) :]
+        #: `g` as a function of the image, without the free field of TGV.
+        self.on_image = self.g.inner if isinstance(self.g, OnImage) else self.g
         self.groups = grouped(self.data, self.batch_ndim)
 
     def duals(self, solver: RunView) -> list[Tensor]:

@@ -3,6 +3,7 @@
 from torchspdhg.solver import sampling, steps
 from torchspdhg.solver._checkpoint import Checkpoint, outline_of
 from torchspdhg.solver._fused import per_item, plain_tv
+from torchspdhg.solver._generalized import plain_tgv
 from torchspdhg.solver._metrics import natural_balance
 from torchspdhg.solver._monitor import Assessment, Monitor, Readings
 from torchspdhg.solver._problem import Block, Problem
@@ -24,6 +25,7 @@ __all__ = [
     "natural_balance",
     "outline_of",
     "per_item",
+    "plain_tgv",
     "plain_tv",
     "sampling",
     "steps",

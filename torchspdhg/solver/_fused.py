@@ -56,7 +56,7 @@ class FusedEngine(Engine):
             and sizes.tau.numel() == math.prod(problem.batch_shape) > 0
             and not any(block.by_rows for block in problem.data)
             and box is not None
-            and box.uniform
+            and box.cost is None
         )
 
     def _box(self) -> BoxForm | None:
@@ -110,15 +110,24 @@ class FusedEngine(Engine):
             self._metrics.append((sigma.contiguous(), basis, coupling))
 
     def _image_table(self) -> Tensor:
-        problem, box = self.problem, self._box()
-        assert box is not None
+        problem = self.problem
         tv: list[Tensor | float] = [0.0, 0.0, 1.0]
         if (norm := plain_tv(problem.regularizers)) is not None:
             sigma, self._isotropic = self.sizes.sigma(len(problem.data)), norm.isotropic
             shrink = norm.weight / (norm.weight + sigma * norm.threshold) if norm.threshold else 1.0
             tv = [sigma, norm.weight, shrink]
         reach = 1 / self.chances[-1]
-        return per_item(problem, self.sizes.tau, *tv, box.lower, box.upper, 1.0, reach)
+        return per_item(problem, self.sizes.tau, *tv, *self._ends(), 1.0, reach)
+
+    def _ends(self) -> tuple[Tensor | float, Tensor | float]:
+        """The bounds for the kernels, which know only two numbers. `_confine` applies any others."""
+        box = self._box()
+        assert box is not None
+        return (box.lower, box.upper) if box.uniform else (-math.inf, math.inf)
+
+    def _confine(self, state: State) -> None:
+        if (box := self._box()) is not None and not box.uniform:
+            self.problem.image(state.x).clamp_(box.lower, box.upper)
 
     def run(
         self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()
@@ -128,6 +137,7 @@ class FusedEngine(Engine):
         fits, always = len(self.problem.data), tuple(self.schedule.always)
         self._begin(state)
         for step, drawn in enumerate(draws.tolist(), 1):
+            self._confine(state)
             data = [index for index in drawn if index < fits]
             others = [index - fits for index in (*drawn, *always) if index >= fits]
             for count, index in enumerate(data):

@@ -1,6 +1,7 @@
 """The fused engine for total generalised variation: in 2D, on the CPU, with TGV in every step."""
 
 import math
+from collections.abc import Sequence
 
 from torch import Tensor
 
@@ -9,7 +10,20 @@ from torchspdhg.functionals.forms import BoxForm, FieldForm
 from torchspdhg.kernels import generalized_steps
 from torchspdhg.operators.forms import GeneralizedForm
 from torchspdhg.solver._fused import FusedEngine, per_item
+from torchspdhg.solver._problem import Block
 from torchspdhg.solver._state import State
+
+
+def plain_tgv(blocks: Sequence[Block]) -> list[FieldForm]:
+    """The two functions of `blocks` if they are TGV, and otherwise none."""
+    found = []
+    for order, block in enumerate(blocks, 1):
+        norm, form = block.f.fused_form(), block.A.fused_form()
+        if isinstance(norm, FieldForm) and isinstance(form, GeneralizedForm):
+            even = math.prod(norm.weight.shape[-len(block.A.range_shape) :]) == 1
+            whole = norm.ndim == len(block.A.range_shape) - 1 and norm.isotropic
+            found += [norm] * (even and whole and not norm.threshold and form.order == order)
+    return found if len(found) == len(blocks) == 2 else []
 
 
 class GeneralizedEngine(FusedEngine):
@@ -19,21 +33,11 @@ class GeneralizedEngine(FusedEngine):
         form = self.g.image_form() if isinstance(self.g, OnImage) else None
         return form if isinstance(form, BoxForm) else None
 
-    def _norms(self) -> list[FieldForm]:
-        found = []
-        for order, block in enumerate(self.problem.regularizers, 1):
-            norm, form = block.f.fused_form(), block.A.fused_form()
-            if isinstance(norm, FieldForm) and isinstance(form, GeneralizedForm):
-                plain = (
-                    norm.isotropic and not norm.threshold and math.prod(norm.weight.shape[-3:]) == 1
-                )
-                found += [norm] * (plain and form.order == order and norm.ndim == 2)
-        return found
-
     def _knows_regularizer(self) -> bool:
         problem, fits = self.problem, len(self.problem.data)
         return (
-            len(self._norms()) == len(problem.regularizers) == len(self.schedule.always) == 2
+            len(plain_tgv(problem.regularizers)) == len(self.schedule.always) == 2
+            and len(problem.image_shape) == 2
             and problem.like.device.type == "cpu"
             and all(self.sizes.sigma(n).numel() == self.sizes.tau.numel() for n in (fits, fits + 1))
         )
@@ -45,14 +49,13 @@ class GeneralizedEngine(FusedEngine):
         self._pending = self.problem.like.new_zeros(self._items, *shape)
 
     def _image_table(self) -> Tensor:
-        box, fits = self._box(), len(self.problem.data)
-        assert box is not None
+        fits = len(self.problem.data)
         duals = [
             v
-            for n, norm in enumerate(self._norms(), fits)
+            for n, norm in enumerate(plain_tgv(self.problem.regularizers), fits)
             for v in (self.sizes.sigma(n), norm.weight)
         ]
-        return per_item(self.problem, self.sizes.tau, box.lower, box.upper, *duals)
+        return per_item(self.problem, self.sizes.tau, *self._ends(), *duals)
 
     def _begin(self, state: State) -> None:
         tau = self.sizes.tau
