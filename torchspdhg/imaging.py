@@ -5,13 +5,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.devices import place
 from torchspdhg.arrays.noise import noise_level, sample_lines
 from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter, require_finite
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import positive, warn
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import Box, LeastSquares, TotalVariation
+from torchspdhg.kernels.devices import place
 from torchspdhg.monitors import Gap
 from torchspdhg.operators import Blur, Identity, LinearOperator
 from torchspdhg.solver import SPDHG, Block, Callback, Problem, Result

@@ -1,30 +1,48 @@
-"""The automatic and the validated weight against the best on a grid, on pictures that fixed no constant."""
+"""The automatic and the validated weight against the best, on objects that fixed no constant."""
 
-import itertools
+import functools
 
 import numpy as np
-from common import photographed, psnr
+from common import psnr
+from objects import UNSEEN, scanned
+from solution import NoGap
 
 import torchspdhg as tsp
 
+# Views, noise, and the bins over which the noise is correlated.
+CASES = ((40, 0.01, 0), (90, 0.05, 0), (180, 0.002, 0), (180, 0.02, 0.8), (720, 0.01, 0))
+
+
+def losses(scan, truth, epochs):
+    chosen = [tsp.Model(weight=how).settled(scan).weight for how in ("auto", "validate")]
+    weights = np.array([*chosen, *(chosen[1] * 2 ** np.arange(-1.5, 1.6, 0.5))])
+    copies = scan.sinogram.expand(len(weights), -1, -1)
+    solve = functools.partial(tsp.reconstruct, epochs=epochs, tol=0, monitors=[NoGap()])
+    found = np.array(
+        [psnr(image, truth) for image in solve(copies, scan.geometry, tv=weights).image]
+    )
+    return found.max() - found[:2]
+
 
 def run(given):
-    size, rows = 24 if given.quick else 128, []
-    cases = list(itertools.product((60, 240), (0.004, 0.03)))[: 1 if given.quick else None]
-    for name in ("grass", "text", "moon")[: 1 if given.quick else None]:
-        losses = {}
-        for views, noise in cases:
-            geometry = tsp.ParallelBeam(np.arange(views) * np.pi / views, size)
-            scan, truth = photographed(size, geometry, name, noise)
-            chosen = [tsp.Model(weight=how).settled(scan).weight for how in ("auto", "validate")]
-            weights = np.array([*chosen, *(chosen[0] * 2 ** np.arange(-4, 1.6, 0.5))])
-            copies = scan.sinogram.expand(len(weights), -1, -1)
-            images = tsp.reconstruct(
-                copies, geometry, tv=weights, epochs=3 if given.quick else 30, tol=0
-            ).image
-            found = np.array([psnr(image, truth) for image in images])
-            losses[f"{views} views, {noise:.1%} noise"] = "{:.2f}, {:.2f}".format(
-                *found.max() - found[:2]
-            )
-        rows.append({"picture": name} | losses)
-    return {"PSNR lost by the automatic and the validated weight, in dB": rows}
+    size, count = (24, 1) if given.quick else (160, None)
+    rows, table = [], []
+    for name in UNSEEN[:count]:
+        row = {"object": name}
+        for views, noise, blur in CASES[:count]:
+            table.append(losses(*scanned(name, size, views, noise, blur), 3 if given.quick else 30))
+            title = f"{views} views, {100 * noise:g} %{' correlated' * bool(blur)}"
+            row[title] = "{:.1f}, {:.1f}".format(*table[-1])
+        rows.append(row)
+    summary = [
+        {
+            "weight": name,
+            "mean": own.mean(),
+            "worst": own.max(),
+            "within the target": f"{(own <= target).sum()} of {len(own)}",
+        }
+        for name, own, target in zip(
+            ("auto", "validate"), np.transpose(table), (0.7, 0.3), strict=True
+        )
+    ]
+    return {"PSNR lost by the automatic and the validated weight, in dB": rows, "In all": summary}

@@ -184,7 +184,7 @@ def test_the_seams_of_3d_tv_are_small(client, tmp_path):
 def test_running_out_of_gpu_memory_halves_the_slab(tmp_path, monkeypatch):
     write_exchange(tmp_path / "scan.h5", rows=4)
     (job,) = _jobs.find_jobs([tmp_path / "scan.h5"], tmp_path, ".npy", OPTIONS)
-    plan, sizes = _plan.plan_scan(job, None, 1, False), []
+    plan, sizes = _plan.plan_scan(job, _plan.Room(None, 1), False), []
 
     def cramped(scan, **options):
         sizes.append(len(scan.sinogram))
@@ -242,7 +242,7 @@ def test_a_killed_command_resumes_listens_on_loopback_and_one_worker_equals_two(
     assert not (tmp_path / "tall.tif").exists()
     kept = {path: path.stat().st_mtime_ns for path in slabs_done(tmp_path)}
     (job,) = _jobs.find_jobs([tall[0]], tmp_path, ".tif", OPTIONS)
-    _tasks.solve_slab(job, _plan.plan_scan(job, None, 2, False), 0, 4)
+    _tasks.solve_slab(job, _plan.plan_scan(job, _plan.Room(None, 2), False), 0, 4)
     assert all(path.stat().st_mtime_ns == stamp for path, stamp in kept.items())
     tsp.reconstruct_batch(tall[0], tmp_path, client=client, **OPTIONS)
     assert np.array_equal(tifffile.imread(tmp_path / "tall.tif"), tall[1])
@@ -298,7 +298,7 @@ def test_a_version_1_plan_continues(client, tmp_path):
     write_exchange(path := tmp_path / "scan.h5")
     (fresh,) = tsp.reconstruct_batch(path, tmp_path / "fresh", client=client)
     (job,) = _jobs.find_jobs([path], tmp_path / "old", ".tif", {})
-    plan = _plan.plan_scan(job, None, 1, False)
+    plan = _plan.plan_scan(job, _plan.Room(None, 1), False)
     del plan["model"]
     (job.kept(".work") / "plan.json").write_text(json.dumps(plan | {"version": 1}))
     (resumed,) = tsp.reconstruct_batch(path, tmp_path / "old", client=client)

@@ -2,6 +2,7 @@
 
 import codecs
 import contextlib
+import json
 import os
 import shutil
 import uuid
@@ -117,3 +118,9 @@ def read_text(path: Path, legacy: bool = True, most: int = MAX_TEXT_BYTES) -> st
             if "\0" not in text:
                 return text.replace("\ufeff", "").removesuffix("\x1a")
     raise InputError(f"{path} is not text in a known encoding; save it as UTF-8")
+
+
+def write_json(path: Path, value: Any) -> None:
+    """Write atomically."""
+    with atomic(path) as draft:
+        draft.write_text(json.dumps(value), encoding="utf-8")

@@ -1,18 +1,23 @@
 """A Dask cluster on this machine, reachable from this machine alone."""
 
+import asyncio
 import contextlib
 import logging
 import os
+import signal
 import tempfile
 from collections.abc import Iterator
+from multiprocessing import resource_tracker
 from typing import Any
 
+import psutil
 import torch
 from dask.system import CPU_COUNT
-from distributed import Client, Nanny, Scheduler, SpecCluster
+from distributed import Client, Nanny, Scheduler, SpecCluster, Status
 
-from torchspdhg.arrays.devices import choose_device, free_memory
+from torchspdhg.arrays.devices import free_memory
 from torchspdhg.errors import InputError
+from torchspdhg.kernels.devices import choose_device
 
 _LOOPBACK = {
     "host": "127.0.0.1",
@@ -37,7 +42,9 @@ def worker_environments(
     device: Any, workers: int | None, threads: int, memory: int | None
 ) -> list[dict[str, str]]:
     """One worker per GPU, or as many CPU workers as cores and memory allow."""
-    shared = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS"), str(threads))
+    shared = dict.fromkeys(
+        (f"{library}_NUM_THREADS" for library in ("OMP", "MKL", "OPENBLAS")), str(threads)
+    )
     chosen = choose_device(device)
     if chosen.type == "cuda":
         gpus = visible_gpus() if chosen.index is None else [visible_gpus()[chosen.index]]
@@ -53,27 +60,79 @@ def worker_environments(
     return [shared] * (workers or max(1, fitting))
 
 
+class _Nanny(Nanny):
+    """Gives its worker the environment before the process starts, which is when the libraries read it.
+
+    Dask does that through this process's own, so workers whose environments differ must take `turns`.
+    """
+
+    def __init__(self, *arguments: Any, env: dict[str, str], turns: Any, **options: Any) -> None:
+        super().__init__(*arguments, env=env, **options)
+        self.pre_spawn_env.update(env)
+        self._turns = turns
+
+    async def instantiate(self) -> Any:
+        async with self._turns:
+            return await super().instantiate()
+
+
+@contextlib.contextmanager
+def _environment_restored() -> Iterator[None]:
+    before = dict(os.environ)
+    try:
+        yield
+    finally:
+        for name in set(os.environ) - set(before):
+            del os.environ[name]
+        os.environ.update(before)
+
+
+@contextlib.contextmanager
+def _interrupts_held() -> Iterator[None]:
+    """Threads and processes that start meanwhile inherit this, and so leave Ctrl-C to us."""
+    if not hasattr(signal, "pthread_sigmask"):
+        yield
+        return
+    resource_tracker.ensure_running()  # whose start would undo it
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, {signal.SIGINT})
+    try:
+        yield
+    finally:
+        signal.pthread_sigmask(signal.SIG_SETMASK, before)
+
+
 @contextlib.contextmanager
 def local_client(environments: list[dict[str, str]]) -> Iterator[Client]:
     """Start one process per environment, and stop them all afterwards."""
-    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as scratch:
+    with _environment_restored(), contextlib.ExitStack() as stack:
+        scratch = stack.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
+        alike = all(env == environments[0] for env in environments)
         # Dask's own memory limit would pause a worker in the middle of a slab that is known to fit.
         options = _LOOPBACK | {
             "nthreads": 1,
+            "turns": contextlib.nullcontext() if alike else asyncio.Lock(),
             "memory_limit": 0,
             "local_directory": scratch,
             "silence_logs": logging.CRITICAL,
         }
         workers = {
-            n: {"cls": Nanny, "options": options | {"env": env}}
+            n: {"cls": _Nanny, "options": options | {"env": env}}
             for n, env in enumerate(environments)
         }
         scheduler = {"cls": Scheduler, "options": _LOOPBACK | {"port": 0}}
-        with (
-            SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL) as cluster,
-            Client(cluster, set_as_default=False) as client,
-        ):
+        with _interrupts_held():
+            cluster = stack.enter_context(
+                SpecCluster(workers, scheduler, silence_logs=logging.CRITICAL)
+            )
+            client = stack.enter_context(Client(cluster, set_as_default=False))
+        try:
             yield client
+        except KeyboardInterrupt:  # a busy worker would finish its slab first
+            for nanny in cluster.workers.values():
+                nanny.status = Status.closing_gracefully
+                with contextlib.suppress(psutil.Error, TypeError):
+                    psutil.Process(int(nanny.pid)).kill()
+            raise
 
 
 @contextlib.contextmanager

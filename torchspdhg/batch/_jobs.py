@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchspdhg.base.checks import warn
 from torchspdhg.base.files import as_path
 from torchspdhg.batch._records import FOLDER, read_record
 from torchspdhg.errors import InputError
@@ -75,42 +76,69 @@ def _matches(pattern: Path, base: Path = Path()) -> list[Path]:
     return [base / name for name in names] or [base / pattern]
 
 
-def _scans_in(path: Path, output: Path) -> Iterator[Path]:
-    """A folder is one scan if it holds projections, and otherwise a folder of scans."""
+def _scans_in(path: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterator[Path]:
+    """A folder is one scan if it holds projections, and otherwise a folder of scans, at any depth."""
     if not os.path.isdir(path):  # noqa: PTH112  (which never raises)
         yield path
         return
     suffixes = {*_SUFFIXES, *(suffix for reader in ADDED.values() for suffix in reader.suffixes)}
     with reading(path):
+        above = (*above, path.resolve())  # a link may lead back
+        seen = {output.resolve(), *above}
         entries = sorted(
-            e
-            for e in path.iterdir()
-            if not e.name.startswith(".") and e.resolve() != output.resolve()
+            e for e in path.iterdir() if not e.name.startswith(".") and e.resolve() not in seen
         )
         pictures = [entry for entry in entries if entry.suffix.lower() in folders.SUFFIXES]
-        files = [entry for entry in entries if entry.suffix.lower() in suffixes]
-        files += (sidecars := laboratory.sidecars_in(path))
-        inner = [
-            e
-            for e in entries
-            if e.is_dir()
-            and (
-                any(f.suffix.lower() in folders.SUFFIXES for f in e.iterdir())
-                or laboratory.sidecars_in(e)
-            )
-        ]
+        sidecars, below = (
+            laboratory.sidecars_in(path),
+            [entry for entry in entries if entry.is_dir()],
+        )
+        files = [e for e in entries if e.suffix.lower() in suffixes and e not in below] + sidecars
+        inner = [folder for folder in below if _holds_frames(folder)]
     if sidecars:  # whose pictures, and folders of pictures, are theirs
         with reading(path):
-            others = [
+            found = files + [
                 f
                 for f in inner
                 if laboratory.sidecars_in(f) and not f.name.lower().endswith("_rec")
             ]
-        yield from sorted(files + others)
     elif folders.holds_projections(pictures, inner):
-        yield from [path, *files]
+        found = [path, *files]
     else:
-        yield from sorted(files + inner + pictures) or [path]
+        found = files + inner + pictures
+    for folder in below:
+        if folder in inner and folder not in found:
+            continue
+        deeper = _scans_below(folder, output, above)
+        if folder in inner:  # which stands for its own pictures and sidecars
+            own = {folder, *laboratory.sidecars_in(folder)}
+            deeper = [
+                s
+                for s in deeper
+                if s not in own and not (s.parent == folder and s.suffix.lower() not in suffixes)
+            ]
+        found += deeper
+    if not found and len(above) > 1 and not below:
+        warn(f"skipped the folder {path}, which holds no scan")
+    yield from sorted(found) or [path] * (len(above) == 1)
+
+
+def _holds_frames(folder: Path) -> bool:
+    try:
+        pictures = any(file.suffix.lower() in folders.SUFFIXES for file in folder.iterdir())
+        return (pictures or bool(laboratory.sidecars_in(folder))) and not (folder / FOLDER).exists()
+    except OSError:
+        return False
+
+
+def _scans_below(folder: Path, output: Path, above: tuple[Path, ...]) -> list[Path]:
+    try:
+        if not any(os.path.lexists(folder / name) for name in (FOLDER, "zarr.json")):
+            return list(_scans_in(folder, output, above))
+        warn(f"skipped the folder {folder}, which holds results")
+    except InputError as error:
+        warn(f"skipped a folder: {error}")
+    return []
 
 
 def _absolute(options: dict[str, Any]) -> dict[str, Any]:

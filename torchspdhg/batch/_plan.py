@@ -5,34 +5,51 @@ import json
 import math
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
 
-from torchspdhg.arrays.devices import choose_device, free_memory
+from torchspdhg.arrays.devices import free_memory
 from torchspdhg.base.files import check_output, remove, size_text
 from torchspdhg.base.notes import as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.batch._jobs import Job
 from torchspdhg.batch._records import read_record, size_on_disk, write_record
-from torchspdhg.ct import Model, Scan, grid_for, memory_needed, with_emission
+from torchspdhg.ct import Model, Scan, with_emission
 from torchspdhg.errors import InputError
-from torchspdhg.geometry.rotating import RotatingPanel
-from torchspdhg.io import ARRAY_OPTIONS, OpenScan, with_arrays
+from torchspdhg.io import ARRAY_OPTIONS, OpenScan, Streamed, with_arrays
+from torchspdhg.kernels.devices import choose_device
 from torchspdhg.options import loading_of
 
-OVERLAP = 8  # slices on each side of a slab under 3D TV
 _SAMPLED_ROWS = 8
+
+
+class Room(NamedTuple):
+    """A worker's budget, if one was given, and the `workers` on its machine.
+
+    A scan that cannot be dealt out takes the memory and the threads of `spare` workers.
+    """
+
+    memory: int | None
+    workers: int = 1
+    spare: int = 1
+
+    def budget(self, device: torch.device, alone: bool) -> int:
+        """The bytes for one task."""
+        sharers = 1 if device.type == "cuda" else self.workers / (self.spare if alone else 1)
+        return self.memory or int(0.8 * free_memory(device) / sharers)
 
 
 def open_scan(job: Job, plan: dict[str, Any] | None = None) -> OpenScan:
     """The job's input, with its loading options and whatever a plan has settled."""
     options = loading_of(job.options)
-    if plan is None:
-        return OpenScan(job.input, options)
-    # The slabs of a plan of version 1 were not mended, so the rest must not be.
-    options |= {"center": plan["center"]} | ({} if "findings" in plan else {"no_mend": True})
-    return OpenScan(job.input, options, findings=plan.get("findings"))
+    if plan is not None:
+        # The slabs of a plan of version 1 were not mended, so the rest must not be.
+        options |= {"center": plan["center"]} | ({} if "findings" in plan else {"no_mend": True})
+    return OpenScan(
+        job.input, options, findings=plan and plan.get("findings"), copies=job.kept(".rows")
+    )
 
 
 def _fingerprint(job: Job, scan: OpenScan) -> str:
@@ -61,12 +78,14 @@ def finished(job: Job, fingerprint: str) -> dict[str, Any]:
     )
 
 
-def plan_scan(job: Job, memory: int | None, workers: int, overwrite: bool) -> dict[str, Any]:
+def plan_scan(job: Job, room: Room, overwrite: bool) -> dict[str, Any]:
     """The finished record, the plan of an interrupted run, or a new plan."""
-    scan = open_scan(job)
-    fingerprint, folder = _fingerprint(job, scan), job.kept(".work")
-    if record := finished(job, fingerprint):
+    if "bytes" in read_record(job.kept(".json")) and (
+        record := finished(job, _fingerprint(job, OpenScan(job.input, loading_of(job.options))))
+    ):
         return record
+    scan, folder, memory = open_scan(job), job.kept(".work"), room.memory
+    fingerprint = _fingerprint(job, scan)
     ours = read_record(job.kept(".json")).get("output") == job.output.name
     if os.path.lexists(job.output) and not (ours or overwrite):
         raise InputError(
@@ -74,7 +93,7 @@ def plan_scan(job: Job, memory: int | None, workers: int, overwrite: bool) -> di
         )
     plan = read_record(folder / "plan.json")
     if plan.get("fingerprint") != fingerprint or plan.get("memory") != memory:
-        plan = _new_plan(job, scan, memory, workers) | {
+        plan = _new_plan(job, scan, room) | {
             "fingerprint": fingerprint,
             "memory": memory,
         }
@@ -99,62 +118,52 @@ def _model_of_version_1(job: Job, scan: OpenScan, plan: dict[str, Any]) -> dict[
     return model.to_dict()
 
 
-def _new_plan(job: Job, scan: OpenScan, memory: int | None, workers: int) -> dict[str, Any]:
-    device = choose_device(job.options.get("device", "auto"))
-    budget = memory or int(0.8 * free_memory(device) / (1 if device.type == "cuda" else workers))
-    options = with_arrays(job.options)
+def _new_plan(job: Job, scan: OpenScan, room: Room) -> dict[str, Any]:
+    device, options = choose_device(job.options.get("device", "auto")), with_arrays(job.options)
     model, emission = (
         Model.from_options(options),
         (options.get("background"), options.get("attenuation")),
     )
-    if isinstance(geometry := scan.geometry(), RotatingPanel):
-        shape = grid_for(geometry, model.voxel_size or geometry.voxel_size, model.image_shape)
-        _require(
-            memory_needed(geometry, shape, 1, "weighted" in job.options),
-            budget,
-            "this scan, which cannot be split into slabs,",
+    if scan.geometry().ndim == 2 and len(model.image_shape or ()) == 3:
+        raise InputError(
+            "a stack of slices takes an image shape of N or HxW; add --tv-3d to couple them"
         )
+    if scan.geometry().ndim == 3 or (model.tv_3d and scan.slices > 1):
+        streamed, budget = Streamed(scan, options), room.budget(device, alone=True)
+        if streamed.memory(device) > budget:
+            streamed.pieces([str(device)], budget)  # refuses now what cannot be done
+            return _described(scan, streamed.sample, streamed.model, streamed.model.grid) | {
+                "streamed": True
+            }
         model = model.settled(sample := with_emission(scan.read(), *emission))
-        _require(model.memory(sample), budget, "this scan, on its padded grid,")
         return _described(scan, sample, model, model.grid) | {
             "slabs": [[0, scan.slices]],
             "overlap": 0,
         }
-    coupled = bool(job.options.get("tv_3d")) and scan.slices > 1
-    if len(model.image_shape or ()) == 3:
-        raise InputError(
-            "a stack of slices takes an image shape of N or HxW; add --tv-3d to couple them"
-        )
     if any(np.ndim(options.get(name, 0)) > 2 for name in ARRAY_OPTIONS):
         raise InputError(f"a stack is solved in slabs, so {', '.join(ARRAY_OPTIONS)} must be 2D")
     rows = sorted({(2 * k + 1) * scan.slices // (2 * _SAMPLED_ROWS) for k in range(_SAMPLED_ROWS)})
-    model = model.replace(tv_3d=coupled).settled(
+    model = model.replace(tv_3d=False).settled(
         sample := with_emission(scan.read_each(rows), *emission)
     )
     # Reading holds a few more copies of a slab, and the allocator keeps some of what is freed.
-    per_slice = 1.5 * (
-        model.memory(sample) / len(rows)
-        + 16 * scan.binning * scan.data.shape[0] * scan.data.shape[2]
+    reading = 16 * scan.binning * scan.data.shape[0] * scan.data.shape[2]
+    per_slice, budget = (
+        1.5 * (model.memory(sample, device=device) / len(rows) + reading),
+        room.budget(device, False),
     )
-    overlap = OVERLAP if coupled else 0
-    _require(int(per_slice * min(1 + 2 * overlap, scan.slices)), budget, "the thinnest slab")
+    if per_slice > budget:
+        raise InputError(
+            f"the thinnest slab needs {size_text(per_slice)} of memory, but a worker has {size_text(budget)}; "
+            "raise --memory, or use --bin"
+        )
     # A fixed cap keeps the slabs, and so the result, the same on any cluster with room for it.
-    cap = 64 + 2 * overlap if coupled else 32 if device.type == "cuda" else 4
-    thickness = min(cap, int(budget // per_slice))
-    thickness = scan.slices if thickness >= scan.slices else thickness - 2 * overlap
+    thickness = min(32 if device.type == "cuda" else 4, int(budget // per_slice))
     slabs = [
         [first, min(first + thickness, scan.slices)] for first in range(0, scan.slices, thickness)
     ]
     shape = (scan.slices, *model.grid[-2:]) if "rows" in scan.data.axes else model.grid
-    return _described(scan, sample, model, shape) | {"slabs": slabs, "overlap": overlap}
-
-
-def _require(needed: int, budget: int, what: str) -> None:
-    if needed > budget:
-        raise InputError(
-            f"{what} needs {size_text(needed)} of memory, but a worker has {size_text(budget)}; "
-            "raise --memory, or use --bin or --rows"
-        )
+    return _described(scan, sample, model, shape) | {"slabs": slabs, "overlap": 0}
 
 
 def _described(scan: OpenScan, sample: Scan, model: Model, grid: tuple[int, ...]) -> dict[str, Any]:

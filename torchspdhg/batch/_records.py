@@ -4,11 +4,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from torchspdhg.base.files import atomic
+from torchspdhg.base.files import write_json
 from torchspdhg.errors import InputError
 
 FOLDER = ".torchspdhg"
-VERSION = 2
+VERSION = 3
 
 
 def read_record(path: Path) -> dict[str, Any]:
@@ -27,8 +27,7 @@ def read_record(path: Path) -> dict[str, Any]:
 
 def write_record(path: Path, record: dict[str, Any]) -> None:
     """Write atomically."""
-    with atomic(path) as draft:
-        draft.write_text(json.dumps(record | {"version": VERSION}), encoding="utf-8")
+    write_json(path, record | {"version": VERSION})
 
 
 def size_on_disk(path: Path) -> int:

@@ -5,18 +5,20 @@ import os
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from distributed import Client, KilledWorker, as_completed
+from distributed import Client
 from tqdm import tqdm
 
 from torchspdhg.base.checks import named, whole
-from torchspdhg.base.files import FilePath, as_path, check_output
+from torchspdhg.base.files import FilePath, as_path, check_output, remove
+from torchspdhg.base.locks import held
 from torchspdhg.base.text import write_csv
 from torchspdhg.batch import _cluster
+from torchspdhg.batch._dispatch import Dispatcher, Task
 from torchspdhg.batch._jobs import Job, find_jobs
-from torchspdhg.batch._plan import plan_scan
+from torchspdhg.batch._plan import Room, plan_scan
 from torchspdhg.batch._records import FOLDER
-from torchspdhg.batch._tasks import assemble, solve_slab
-from torchspdhg.errors import InputError, TorchspdhgError
+from torchspdhg.batch._tasks import assemble, solve_slab, solve_streamed
+from torchspdhg.errors import InputError
 from torchspdhg.io import WRITERS
 from torchspdhg.options import parsers
 from torchspdhg.report import contact_sheet, save_figure
@@ -55,7 +57,7 @@ def reconstruct_batch(
     """Reconstruct files, folders, patterns or TOML job files into the folder `output`.
 
     `options` are those of `load` and of the command `reconstruct`. `format` is a suffix that `save`
-    knows. `memory` is each worker's budget, such as "8GB"; stacks of slices stream through it.
+    knows. `memory` is each worker's budget, such as "8GB"; a scan that exceeds it is solved in slabs.
 
     `client` is a Dask `Client` or a scheduler's address. Without one, a cluster starts on loopback,
     with a worker per GPU or `workers` processes of `threads` threads; a script must then call this
@@ -94,23 +96,13 @@ def reconstruct_batch(
         (output / FOLDER).mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise InputError(f"cannot write in {output}: {error.strerror}") from None
-    with cluster as connected, tqdm(total=0, unit="slab", disable=not progress or None) as bar:
-        rows = _drive(connected, jobs, budget, overwrite, bar)
-    write_csv(output / _REPORTS[0], COLUMNS, rows)
-    save_figure(
-        contact_sheet(rows, [job.kept(".png") for job in jobs]), output / _REPORTS[1], dpi=100
-    )
+    with held(output / FOLDER, f"batch is writing to {output}"):
+        with cluster as connected, tqdm(total=0, unit="slab", disable=not progress or None) as bar:
+            rows = _drive(connected, jobs, budget, overwrite, bar)
+        write_csv(output / _REPORTS[0], COLUMNS, rows)
+        sheet = contact_sheet(rows, [job.kept(".png") for job in jobs])
+        save_figure(sheet, output / _REPORTS[1], dpi=100)
     return rows
-
-
-def _attempt(task: Callable[..., Any], *arguments: Any) -> tuple[Any, str | None]:
-    """Failures travel as text, which needs no unpickling and fills no log."""
-    try:
-        return task(*arguments), None
-    except Exception as error:
-        return None, str(error) if isinstance(
-            error, TorchspdhgError
-        ) else f"{type(error).__name__}: {error}"
 
 
 def _drive(
@@ -118,40 +110,33 @@ def _drive(
 ) -> list[dict[str, Any]]:
     hosts = [address.rpartition(":")[0] for address in client.nthreads()]
     neighbours = max(map(hosts.count, hosts), default=1)
-    rows: dict[int, dict[str, Any]] = {}
-    plans: dict[int, dict[str, Any]] = {}
-    waiting: dict[Any, tuple[int, Callable[..., Any]]] = {}
-    slabs_left, pending = dict[int, int](), as_completed(loop=client.loop)
+    room = Room(memory, neighbours, max(1, neighbours // len(jobs)))
+    rows, plans, slabs_left = (
+        dict[int, dict[str, Any]](),
+        dict[int, dict[str, Any]](),
+        dict[int, int](),
+    )
+    tasks = Dispatcher(client)
 
-    def submit(number: int, task: Callable[..., Any], *arguments: Any) -> None:
-        # Earlier scans go first, so that they finish and free their disk space.
-        future = client.submit(
-            _attempt, task, jobs[number], *arguments, pure=False, priority=-number
-        )
-        waiting[future] = number, task
-        pending.add(future)
+    def submit(number: int, function: Callable[..., Any], *arguments: Any) -> None:
+        tasks.submit(Task(number, function, (jobs[number], *arguments)))
 
     for number in range(len(jobs)):
-        submit(number, plan_scan, memory, neighbours, overwrite)
-    for future in pending:
-        number, task = waiting.pop(future)
-        bar.update(task is solve_slab)
-        if number in rows:
-            continue
-        try:
-            value, failure = future.result()
-        except KilledWorker:
-            value, failure = (
-                None,
-                "its worker died several times, perhaps for lack of memory; lower --memory",
-            )
+        submit(number, plan_scan, room, overwrite)
+    for task, value, failure in tasks:
+        number, job = task.number, jobs[task.number]
+        bar.update(task.function in (solve_slab, solve_streamed))
         if failure:
-            rows[number] = _row(jobs[number], "failed", {"notes": [failure]}) | {"output": ""}
-            client.cancel([other for other, (owner, _) in waiting.items() if owner == number])
-        elif task is solve_slab:
+            rows[number] = _row(job, "failed", {"notes": [failure]}) | {"output": ""}
+            tasks.cancel(number)
+            remove(job.kept(".rows"))
+        elif task.function is solve_slab:
             slabs_left[number] -= 1
             if not slabs_left[number]:
                 submit(number, assemble, plans[number])
+        elif "streamed" in value:
+            bar.total += 1
+            submit(number, solve_streamed, value, room)
         elif "slabs" in value:
             plans[number], slabs_left[number] = value, len(value["slabs"])
             bar.total += len(value["slabs"])
@@ -159,13 +144,12 @@ def _drive(
                 name: value[name] for name in value if name not in ("slabs", "geometry", "notes")
             }
             for ends in value["slabs"]:
-                submit(number, solve_slab, brief, *ends)
+                submit(
+                    number, solve_slab, brief, *ends, room.spare if len(value["slabs"]) == 1 else 1
+                )
         else:
-            rows[number] = _row(
-                jobs[number],
-                "epoch limit" if value["limited"] else "done" if task is assemble else "skipped",
-                value,
-            )
+            status = "skipped" if task.function is plan_scan else "done"
+            rows[number] = _row(job, "epoch limit" if value["limited"] else status, value)
     return [rows[number] for number in range(len(jobs))]
 
 

@@ -1,7 +1,9 @@
 """The work on one slab, and the joining of slabs. A task may safely run twice."""
 
+import contextlib
 import json
 import math
+import os
 import time
 import warnings
 from collections.abc import Iterable, Iterator
@@ -17,37 +19,96 @@ from torchspdhg.base.files import atomic, remove
 from torchspdhg.base.notes import Note
 from torchspdhg.base.plain import plain
 from torchspdhg.batch._jobs import Job
-from torchspdhg.batch._plan import finished, open_scan
+from torchspdhg.batch._plan import Room, finished, open_scan
 from torchspdhg.batch._records import size_on_disk, write_record
 from torchspdhg.ct import MODEL_OPTIONS, Model, reconstruct
 from torchspdhg.errors import TorchspdhgError, TorchspdhgWarning
-from torchspdhg.io import OpenScan, Volume, suffix_of, with_arrays, write_volume
+from torchspdhg.io import OpenScan, Streamed, Volume, suffix_of, with_arrays, write_volume
+from torchspdhg.kernels.devices import choose_device
 from torchspdhg.options import SOLVING
 
 Piece = dict[str, np.ndarray]
+_MANY_FILES = 16
 
 
 def _slab_file(job: Job, first: int) -> Path:
     return job.kept(".work") / f"{first:06}.npz"
 
 
-def solve_slab(job: Job, plan: dict[str, Any], first: int, last: int) -> None:
+@contextlib.contextmanager
+def _working(spare: int) -> Iterator[None]:
+    """With the threads of so many workers, and without warnings, which the summary gives."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(max(threads, min(threads * spare, os.cpu_count() or 1)))
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", TorchspdhgWarning)
+            yield
+    finally:
+        torch.set_num_threads(threads)
+
+
+_opened: dict[tuple[Path, str], OpenScan] = {}
+
+
+def _reopened(job: Job, plan: dict[str, Any]) -> OpenScan:
+    """A folder of frames is slow to open, so a worker keeps the last one. It holds no file open."""
+    if (source := _opened.get(key := (job.output, plan["fingerprint"]))) is None:
+        _opened.clear()
+        if len((source := open_scan(job, plan)).files) > _MANY_FILES:
+            _opened[key] = source
+    job.kept(".rows").mkdir(exist_ok=True)
+    return source
+
+
+def solve_slab(job: Job, plan: dict[str, Any], first: int, last: int, spare: int = 1) -> None:
     """Reconstruct slices `first` up to `last` into the work folder, unless they are there."""
     if _slab_file(job, first).exists() or finished(job, plan["fingerprint"]):
         return
     began = time.perf_counter()
-    piece = _halving(open_scan(job, plan), job, plan, first, last)
+    with _working(spare):
+        piece = _halving(_reopened(job, plan), job, plan, first, last)
     with atomic(_slab_file(job, first)) as draft, draft.open("wb") as file:
         np.savez(file, allow_pickle=False, seconds=time.perf_counter() - began, **piece)
+
+
+def solve_streamed(job: Job, plan: dict[str, Any], room: Room) -> dict[str, Any]:
+    """Reconstruct a volume that exceeds the budget. It goes on from its last checkpoint."""
+    if record := finished(job, plan["fingerprint"]):
+        return record
+    device, work = choose_device(job.options.get("device", "auto")), job.kept(".work")
+    with _working(room.spare):
+        streamed = Streamed(open_scan(job, plan), with_arrays(job.options))
+        pieces = streamed.pieces([str(device)], room.budget(device, alone=True))
+        result, middle = streamed.solve(pieces, work / "slabs", _assembled(job), True)
+    if result.ended == "diverged":
+        raise TorchspdhgError("the volume diverged")
+    _keep_thumbnail(job, middle)
+    summary = {
+        name: getattr(result, name)
+        for name in ("epochs", "seconds", "backend", "misfit", "warnings", "certified", "gap")
+    }
+    return _publish(
+        job, plan, summary | {"limited": result.ended == "epochs" and bool(result.settings["tol"])}
+    )
+
+
+def _assembled(job: Job) -> Path:
+    return job.kept(".work") / f"volume{suffix_of(job.output)}"
+
+
+def _keep_thumbnail(job: Job, plane: np.ndarray) -> None:
+    with atomic(job.kept(".png")) as draft:
+        draft.write_bytes(thumbnail_png(plane))
 
 
 def _halving(scan: OpenScan, job: Job, plan: dict[str, Any], first: int, last: int) -> Piece:
     try:
         return _solve(scan, job, plan, first, last)
     except (torch.OutOfMemoryError, MemoryError):
-        if last - first == 1 or scan.geometry().ndim == 3:
+        if last - first == 1 or (plan["model"]["tv_3d"] and not plan["overlap"]):
             raise TorchspdhgError(
-                "ran out of memory on the thinnest slab; use --bin or a smaller grid"
+                "ran out of memory; give a volume a lower --memory, or use --bin"
             ) from None
     # Outside the handler, the failed attempt's tensors are free again.
     torch.cuda.empty_cache()
@@ -69,9 +130,7 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
         "device": "auto",
         "model": Model.from_dict(plan["model"]),
     } | with_arrays(method)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", TorchspdhgWarning)  # the summary gives them
-        result = reconstruct(scan, **options)
+    result = reconstruct(scan, **options)
     if result.ended == "diverged":
         raise TorchspdhgError(f"slices {first} to {last - 1} diverged")
     image = as_array(result.image).reshape(-1, *plan["shape"][-2:])
@@ -112,14 +171,13 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
     def slices() -> Iterator[np.ndarray]:
         for index, plane in enumerate(gathered("image")):
             if index == int(np.prod(plan["shape"][:-2])) // 2:
-                with atomic(job.kept(".png")) as draft:
-                    draft.write_bytes(thumbnail_png(plane))
+                _keep_thumbnail(job, plane)
             yield plane
 
     objectives, gaps = (np.array(list(gathered(name))) for name in ("objective", "gap"))
     certified, notes = all(gathered("certified")), plan["notes"]
     if plan["overlap"] and len(gaps) > 1:
-        # Each slab's gap is that of a problem of its own, and says nothing of the volume's.
+        # Only an older plan has these. Each slab's gap is that of a problem of its own, and says nothing of the volume's.
         objectives, gaps, certified = np.array(math.nan), np.array(math.inf), False
         notes = [
             *notes,
@@ -150,26 +208,27 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
             "shifts": mends and mends["shifts"],
         },
     }
-    assembled = job.kept(".work") / f"volume{suffix_of(job.output)}"
-    write_volume(
-        assembled,
-        Volume(tuple(plan["shape"]), slices(), plan["voxel_size"], plan["unit"], report),
-        True,
-    )
+    volume = Volume(tuple(plan["shape"]), slices(), plan["voxel_size"], plan["unit"], report)
+    write_volume(_assembled(job), volume, True)
+    outcome = {
+        "gap": float(gaps.max()),
+        "certified": certified,
+        "limited": any(gathered("limited")),
+    }
+    return _publish(job, plan, summary | outcome)
+
+
+def _publish(job: Job, plan: dict[str, Any], summary: dict[str, Any]) -> dict[str, Any]:
     record = {"input": str(job.input), "output": job.output.name}
     write_record(job.kept(".json"), record)  # claims the name, and voids any earlier result
     if job.output.is_dir():
         remove(job.output)
-    assembled.replace(job.output)
-    record |= summary | {
+    _assembled(job).replace(job.output)
+    record |= plain(summary) | {
         name: plan[name] for name in ("fingerprint", "center", "tv", "model", "notes")
     }
-    record |= {
-        "gap": plain(float(gaps.max())),
-        "certified": certified,
-        "limited": any(gathered("limited")),
-        "bytes": size_on_disk(job.output),
-    }
+    record |= {"bytes": size_on_disk(job.output)}
     write_record(job.kept(".json"), record)
-    remove(job.kept(".work"))
+    for suffix in (".work", ".rows"):
+        remove(job.kept(suffix))
     return record

@@ -120,7 +120,8 @@ def run(given: dict[str, Any]) -> int:
         "centre": f"bin {source.center:g}",
         "grid": f"{' × '.join(map(str, grid))} voxels of {model.voxel_size:.4g} {scan.unit or 'pixel'}",
         "memory": f"about {size_text(needed)} of {size_text(free)} free"
-        + "; use --rows or --bin, or the batch command" * (needed > free),
+        + ("; it will be solved in slabs on disk" if solid else "; use the batch command")
+        * (needed > free),
     }
     remarks = [("note", note) for note in scan.notes if not as_note(note).warns]
     remarks += [("warning", entry["message"]) for entry in facts["warnings"]]

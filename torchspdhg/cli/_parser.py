@@ -28,6 +28,19 @@ RESUMING = {
     ),
     "resume": Option(parse.switch, None, "continue an interrupted run"),
 }
+SPLITTING = {
+    "memory": Option(
+        parse.byte_count,
+        "SIZE",
+        "each device's budget, such as 8GB; a larger volume is solved in slabs on disk",
+    ),
+    "devices": Option(
+        parse.devices, "DEVICE,…", "share one volume among these, such as cuda:0,cuda:1"
+    ),
+}
+JOINING = {
+    "rank": Option(parse.index, "N", "the place of a device named remote in --devices, from 0")
+} | _some("device")
 PHANTOM = {
     "size": Option(parse.side, "N", "the phantom's side (default: 256)"),
     "views": Option(parse.side, "N", "its views over 180° (default: 90)"),
@@ -110,7 +123,12 @@ BATCHING = (
     | _QUIET
 )
 INSPECTING = _some("image_shape", "voxel_size", "tv_3d") | _PLOT | _JSON | _OVERWRITE
-DOCTORING = _some("device") | _JSON
+DOCTORING = (
+    _some("device")
+    | {"report": Option(parse.text, "FILE", "also write all that was found, to send to us")}
+    | _JSON
+    | _OVERWRITE
+)
 
 _FILE = "a .tif, .npy, .h5, .nii, .nii.gz, .mrc or .zarr name"
 _SCAN = "a scan's file or folder"
@@ -120,7 +138,12 @@ _COMMANDS: dict[str, tuple[str, Any, Any, dict[str, Mapping[str, Option]]]] = {
         "reconstruct a scan",
         (_SCAN, None),
         (_FILE, True),
-        {"reading": LOADING, "solving": SOLVING, "output": REPORTING | RESUMING},
+        {
+            "reading": LOADING,
+            "solving": SOLVING,
+            "large volumes": SPLITTING,
+            "output": REPORTING | RESUMING,
+        },
     ),
     "demo": (
         "reconstruct a built-in phantom",
@@ -157,6 +180,12 @@ _COMMANDS: dict[str, tuple[str, Any, Any, dict[str, Mapping[str, Option]]]] = {
         ("a picture", None),
         ("a .png, .tif or .jpg name", True),
         {"deblurring": DEBLURRING},
+    ),
+    "join": (
+        "take a share of a volume that another machine has begun",
+        ("the run's checkpoint folder, on a shared disk", None),
+        None,
+        {"joining": JOINING},
     ),
     "doctor": ("check and time the kernels on this machine", None, None, {"checks": DOCTORING}),
 }

@@ -6,7 +6,7 @@ from torchspdhg.ct._defaults import grid_for, memory_needed
 from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._model import OPTIONS as MODEL_OPTIONS
 from torchspdhg.ct._model import Model
-from torchspdhg.ct._reconstruct import checkpointing, reconstruct
+from torchspdhg.ct._reconstruct import checkpointing, described, reconstruct
 from torchspdhg.ct._rings import can_remove_rings, center_despite_rings
 from torchspdhg.ct._scan import NoUsableRay, Scan, as_scan, with_emission
 from torchspdhg.ct._steps import checked_steps
@@ -28,6 +28,7 @@ __all__ = [
     "center_despite_rings",
     "checked_steps",
     "checkpointing",
+    "described",
     "estimate_center",
     "fbp",
     "find_center",

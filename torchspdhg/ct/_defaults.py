@@ -52,11 +52,23 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
 
 
 def memory_needed(
-    geometry: Geometry, shape: tuple[int, ...], items: int, weighted: bool, itemsize: int = 4
+    geometry: Geometry,
+    shape: tuple[int, ...],
+    items: int,
+    weighted: bool,
+    itemsize: int = 4,
+    on_gpu: bool = False,
 ) -> int:
     """The peak bytes of a reconstruction above its input."""
     slices = shape[0] if len(shape) > geometry.ndim else 1
     images, sinograms = 13 + 2 * (len(shape) == 3), 5 + 4 * weighted
+    if (
+        on_gpu
+    ):  # the TV pass writes to spare arrays, a projection turns the image, and a fan has a table
+        images, sinograms = (
+            images + 2 + len(shape),
+            sinograms + 3 * (geometry.divergent and len(shape) == 2),
+        )
     return (
         itemsize
         * items

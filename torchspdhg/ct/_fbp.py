@@ -6,7 +6,6 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.devices import place
 from torchspdhg.arrays.types import ArrayLike, Device
 from torchspdhg.ct._backprojection import Interpolation, for_transpose
 from torchspdhg.ct._filter import Filter
@@ -14,6 +13,7 @@ from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry, ParallelBeam
 from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.kernels.devices import place
 from torchspdhg.operators import Radon
 
 START_WINDOW = "gaussian"

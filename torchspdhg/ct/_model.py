@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.devices import choose_device, place, require_memory
+from torchspdhg.arrays.devices import require_memory
 from torchspdhg.arrays.tensors import non_negative_parameter
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import named, positive, shape_of, whole
@@ -35,6 +35,8 @@ from torchspdhg.functionals import (
     Zero,
 )
 from torchspdhg.functionals.interface import placed
+from torchspdhg.geometry import Geometry
+from torchspdhg.kernels.devices import choose_device, place
 from torchspdhg.operators import Radon
 from torchspdhg.operators.partitions import Subsets
 from torchspdhg.options import parsers
@@ -56,6 +58,7 @@ OPTIONS = (
     *("fit", "prior", "bounds", "support"),
 )
 _VALIDATED_SLICES = 3
+_TRUST = 0.8  # in the validated weight, which is noisy, beside the automatic one
 
 
 def _frozen(values: Any) -> Any:
@@ -191,7 +194,8 @@ class Model:
             if weight == "validate" and found > 0:
                 # Held-out views share the grid's error, so they reward fitting it.
                 factor = _validated(model.replace(smoothing=1.0, weight=found), scan)
-                found = found * math.hypot(factor, automatic.for_grid / automatic.weight)
+                factor = math.hypot(factor, automatic.for_grid / automatic.weight)
+                found = found * factor**_TRUST
             # Three digits are plenty, and are easy to quote when repeating the run.
             weight = (
                 self.smoothing * found if each else float(f"{self.smoothing * float(found):.3g}")
@@ -225,13 +229,16 @@ class Model:
         image = first_image(self.stand_in(scan), self.grid, self.voxel_size, device)
         return placed(self.constrained(), image).nearest(image)
 
-    def memory(self, scan: Scan) -> int:
-        """The peak bytes that solving the settled model takes."""
-        coupled = len(self.grid) > scan.geometry.ndim
-        items = math.prod(scan.sinogram.shape[: -scan.geometry.ndim - coupled])
-        weighted, itemsize = scan.weights is not None, scan.sinogram.itemsize
+    def memory(
+        self, scan: Scan, geometry: Geometry | None = None, device: torch.device | None = None
+    ) -> int:
+        """The peak bytes that solving the settled model takes. If `scan` is some rows, `geometry` has all."""
+        geometry = geometry or scan.geometry
+        items = math.prod(scan.sinogram.shape[: -len(self.grid)])
+        weighted = scan.weights is not None or not FITS[self.fit].attenuates
+        on_gpu = device is not None and device.type == "cuda"
         needed = _defaults.memory_needed(
-            scan.geometry, self.grid, items, weighted or self.fit == "poisson", itemsize
+            geometry, self.grid, items, weighted, scan.sinogram.itemsize, on_gpu
         )
         return needed * (1 + 3 * (self.prior in ("tgv", "wavelet")))
 
@@ -247,25 +254,32 @@ class Model:
         """The problem for `SPDHG`, split into subsets and placed on the device."""
         model = self.settled(scan)
         where = scan.sinogram.device if device is None else choose_device(device)
-        advice = "bin or crop the scan, or let the batch command stream it"
-        require_memory(model.memory(scan), "this reconstruction", advice, where)
+        advice = "give a volume a budget (memory), or let the batch command stream a stack"
+        require_memory(model.memory(scan, device=where), "this reconstruction", advice, where)
 
         def arranged(values: Tensor) -> Tensor:
             coupled = len(model.grid) > scan.geometry.ndim
             return place(values.detach().transpose(-3, -2) if coupled else values.detach(), where)
 
         A = Radon(scan.geometry, model.grid, model.voxel_size, backend=backend)
-        fit, deviation = FITS[model.fit], model.deviation or 1.0
-        arrays: list[Any] = [
-            None if values is None else arranged(values) for values in fit.arrays(scan)
+        arrays = [
+            None if values is None else arranged(values) for values in FITS[model.fit].arrays(scan)
         ]
-        block = Block(fit.functional(deviation, *arrays), A)
+        block = Block(model.data_term(arrays), A)
         if subsets is None:
             subsets = _defaults.default_subsets(scan.geometry)
-        weight = torch.tensor(model.weight, dtype=torch.float64)
-        knee = _KNEE * deviation / (len(scan.geometry) ** 0.5 * A.voxel_size)
-        prior = PRIORS[model.prior](weight, knee) if weight.any() else None
+        prior = model.regularizer(len(scan.geometry))
         return Problem(block.split(subsets, partition, seed), prior, model.constrained())
+
+    def data_term(self, arrays: Sequence[Any]) -> Functional:
+        """The settled fit to some rays, from the arrays that it takes of a scan."""
+        return FITS[self.fit].functional(self.deviation or 1.0, *arrays)
+
+    def regularizer(self, views: int) -> Regularizer | None:
+        """The settled prior, for a scan of so many views."""
+        weight = torch.tensor(self.weight, dtype=torch.float64)
+        knee = _KNEE * (self.deviation or 1.0) / (views**0.5 * (self.voxel_size or 1.0))
+        return PRIORS[self.prior](weight, knee) if weight.any() else None
 
     def cropped(self, image: Tensor) -> Tensor:
         """An image on the grid, without its margins."""

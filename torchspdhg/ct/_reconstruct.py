@@ -1,33 +1,34 @@
 """One call from a sinogram to an image."""
 
+import tempfile
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
-from torchspdhg.base.files import FilePath, as_path, check_output
+from torchspdhg.base.files import FilePath, as_path, check_output, remove
 from torchspdhg.base.notes import as_note
 from torchspdhg.ct._fits import FITS
+from torchspdhg.ct._judge import judge
 from torchspdhg.ct._model import OPTIONS, Model
 from torchspdhg.ct._scan import Scan, as_scan, with_emission
-from torchspdhg.ct.checks.misfit import assess, causes_of
-from torchspdhg.ct.checks.signs import signs_of
 from torchspdhg.ct.checks.survey import mended
+from torchspdhg.ct.pieces import LostRank, Pieces, rows_of
 from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
 from torchspdhg.operators.partitions import Subsets
+from torchspdhg.options import parsers
 from torchspdhg.solver import SPDHG, Callback, Monitor, Result, outline_of
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
 
 _CHECKPOINT_SECONDS = 60.0
-_TELLING_EPOCHS = 15  # before these, an unfinished run's residual says little of the scan
 
 
 def reconstruct(
@@ -64,6 +65,8 @@ def reconstruct(
     callback: Callback | None = None,
     checkpoint: FilePath | None = None,
     resume: bool = False,
+    devices: Sequence[Device] | None = None,
+    memory: int | str | None = None,
 ) -> Result:
     """Minimise `½‖Ax − b‖² + tv·Σ‖∇x‖₂` over `x ≥ 0`, for a `Scan` or an array and its geometry.
 
@@ -95,6 +98,8 @@ def reconstruct(
       other input goes to "auto". The image returns to the input's device.
     - `checkpoint` names a file to save to every minute, and at the end of a run that has not
       converged; `resume` continues it.
+    - `devices` share one volume, and `memory`, such as "4GB", is the budget of each. A volume that exceeds
+      it is solved in slabs on disk. Either way `checkpoint` names a folder, and `callback` sees only progress.
     """
     began = time.perf_counter()
     scan, gap = as_scan(sinogram, geometry, weights), Gap(non_negative("tol", tol))
@@ -107,10 +112,11 @@ def reconstruct(
             raise InputError(
                 f"the checkpoint {checkpoint} exists; continue it with resume, or remove it"
             )
-        check_output(checkpoint, overwrite=True)
+        if not checkpoint.is_dir():
+            check_output(checkpoint, overwrite=True)
     elif resume:
         raise InputError("resume needs the checkpoint to continue")
-    begun = outline_of(checkpoint) if checkpoint is not None and checkpoint.exists() else None
+    begun = outline_of(checkpoint) if checkpoint is not None and checkpoint.is_file() else None
     mend = mend and not (begun and begun.version == 1)  # which knew no mending
     from_arguments = Model.from_options(
         {"image_shape": image_shape, "voxel_size": voxel_size, "tv": tv, "smoothing": smoothing}
@@ -130,6 +136,35 @@ def reconstruct(
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
     model = model.settled(scan, weigh_each=not isinstance(sinogram, Scan))
+    budget = None if memory is None else parsers.byte_count("memory", memory)
+    if devices is not None and device not in (None, "auto"):
+        raise InputError("give either device or devices, not both")
+    if (
+        devices is not None
+        or (budget and model.memory(scan) > budget)
+        or (checkpoint and checkpoint.is_dir())
+    ):
+        method = {
+            "subsets": subsets,
+            "partition": partition,
+            "seed": seed,
+            "epochs": epochs,
+            "tol": tol,
+        }
+        method |= {
+            "sampling": sampling,
+            "steps": steps,
+            "start": start,
+            "backend": backend,
+            "monitors": monitors,
+        }
+        names = (
+            [device or scan.sinogram.device]
+            if devices is None
+            else parsers.devices("devices", devices)
+        )
+        pieces = Pieces(rows_of(scan), model, method, names, budget)
+        return described(_in_pieces(pieces, scan.sinogram, checkpoint, callback), model, scan)
     if begun is not None:
         priors = bool(torch.tensor(model.weight).any()) * (1 + (model.prior == "tgv"))
         subsets = max(begun.blocks - priors, 1) if subsets is None else subsets
@@ -154,49 +189,53 @@ def reconstruct(
     )
     if checkpoint is not None and result.ended == "epochs":
         _save_if_possible(solver, checkpoint)
-    _judge(result, scan, model, solver)
+    judge(result, scan, model, solver)
     result.image = model.cropped(result.image).to(scan.sinogram.device)
     result.objective, result.gap = (
         result.objective.to(result.image.device),
         result.gap.to(result.image.device),
     )
+    result.settings |= {"subsets": problem.data_count, "partition": partition, "tol": tol}
+    return described(result, model, scan)
+
+
+def described(result: Result, model: Model, scan: Scan, geometry: Geometry | None = None) -> Result:
+    """Add what is needed to repeat the run. If `scan` is only some rows, `geometry` is that of all."""
+    geometry = geometry or scan.geometry
     result.voxel_size, result.unit = model.voxel_size or 1.0, scan.unit
     result.settings |= {
+        "model": model.to_dict(),
         "tv": model.to_dict()["weight"],
         "fit": model.fit,
         "prior": model.prior,
         "tv_3d": model.tv_3d,
         "allow_negative": model.constraint == "none",
         "grid": list(model.grid),
-        "subsets": problem.data_count,
-        "partition": partition,
-        "tol": tol,
-        "center": getattr(scan.geometry, "center", None),
-        "geometry": {"kind": type(scan.geometry).__name__} | scan.geometry.arguments(),
+        "center": getattr(geometry, "center", None),
+        "geometry": {"kind": type(geometry).__name__} | geometry.arguments(),
         "notes": list(scan.notes),
         "mends": scan.mends,
-        "slice_spacing": None
-        if scan.geometry.ndim == 3
-        else scan.aspect * scan.geometry.voxel_size,
+        "slice_spacing": None if geometry.ndim == 3 else scan.aspect * geometry.voxel_size,
         "shifts": (scan.mends or {}).get("shifts"),
     }
     return result
 
 
-def _judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
-    """Say whether the model fits, and warn of all that is wrong with the scan."""
-    scan, negative_allowed = (
-        model.stand_in(scan),
-        model.constraint == "none" or model.bounds is not None,
-    )
-    result.warnings = signs_of(scan, negative_allowed) if FITS[model.fit].attenuates else []
-    if result.ended != "diverged":
-        fit = assess(scan, model, solver)
-        result.misfit, result.residual = np.float64(fit.misfit), torch.from_numpy(fit.residual)
-        if result.converged or result.epochs >= _TELLING_EPOCHS:
-            result.warnings += causes_of(fit, result.warnings)
-    for entry in result.warnings:
-        warn(entry["message"])
+def _in_pieces(pieces: Pieces, like: Tensor, checkpoint: Path | None, callback: Any) -> Result:
+    """Without a checkpoint the work folder is temporary, but outlives a lost rank, whose message names it."""
+    folder = checkpoint or Path(tempfile.mkdtemp(prefix="torchspdhg-"))
+    try:
+        with pieces.solved(folder, callback) as result:
+            result.image = like.new_empty(result.image.shape)
+            for target, plane in zip(result.image, pieces.slices(), strict=True):
+                target.copy_(torch.from_numpy(plane))
+    except LostRank:
+        checkpoint = folder
+        raise
+    finally:
+        if checkpoint is None:
+            remove(folder)
+    return result
 
 
 def checkpointing(path: Path, callback: Callback | None) -> Callable[[SPDHG], bool]:

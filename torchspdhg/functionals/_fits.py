@@ -95,7 +95,12 @@ class LeastSquares(Fit):
         return (v - self.data).square() * (self.weights / 2)
 
     def conjugate_terms(self, y: Tensor) -> Tensor:
-        if not self.weights.ndim and holds_values(self.weights) and self.weights > 0:
+        if (
+            not self.weights.ndim
+            and self.weights.is_cpu
+            and holds_values(self.weights)
+            and self.weights > 0
+        ):
             return y * (y / (2 * self.weights) + self.data)
         return barrier(
             (self.weights > 0) | (y == 0), y * (quotient(y, 2 * self.weights) + self.data)

@@ -7,6 +7,7 @@ from torchspdhg.io._load import load
 from torchspdhg.io._open import OpenScan, Unreadable
 from torchspdhg.io._pictures import Picture, read_kernel
 from torchspdhg.io._save import load_result, save, suffix_of, write_volume
+from torchspdhg.io._streamed import Streamed
 from torchspdhg.io._toml import options_of, read_toml, with_config
 from torchspdhg.io._writers import WRITERS, Volume
 
@@ -15,6 +16,7 @@ __all__ = [
     "WRITERS",
     "OpenScan",
     "Picture",
+    "Streamed",
     "Unreadable",
     "Volume",
     "in_radians",

@@ -37,8 +37,10 @@ from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.io import _layout
+from torchspdhg.io._decoded import decode_once
 from torchspdhg.io._fields import Fields
 from torchspdhg.io._guess import axis_runs_along_rows
+from torchspdhg.io._source import Stack
 from torchspdhg.io._toml import with_config
 from torchspdhg.io.readers import Source, open_source, reading
 from torchspdhg.options import LOADING, parsers
@@ -64,6 +66,7 @@ class OpenScan:
     """A file whose geometry is settled, and whose rows can be read in any portions.
 
     `findings` are those of an earlier opening of the same file, which are then not sought again.
+    Frames that can be decoded only whole are copied once into the folder `copies`, if one is given.
     """
 
     def __init__(
@@ -72,6 +75,7 @@ class OpenScan:
         options: Mapping[str, Any],
         steps: Iterable[Step] = (),
         findings: Mapping[str, Any] | None = None,
+        copies: Path | None = None,
     ) -> None:
         given = with_config(options, LOADING)
         self.path, self.source = path, open_source(path, given)
@@ -83,7 +87,9 @@ class OpenScan:
             self.data, angles = _layout.frames_and_angles(self.source, self.options)
             self._turned = findings["turned"] if findings else self._must_turn(given)
             self.data = self.data.turned() if self._turned else self.data
+            self._decode_once(copies, data=self.data)
             self.fields = Fields(self.source, self.data, self.options)
+            self._decode_once(copies, flats=self.fields.flats, darks=self.fields.darks)
         if isinstance(spec := self.options.get("angles"), str | Path) and as_path(spec).is_file():
             self.files.append(as_path(spec))
         _, height, width = self.data.shape
@@ -100,6 +106,11 @@ class OpenScan:
         for step in [*_steps_of(self.options), *checked_steps(steps)]:
             needs_sample = type(step).estimate is not Step.estimate
             self.steps.append(step.estimate(self._middle_rows()) if needs_sample else step)
+
+    def _decode_once(self, copies: Path | None, **stacks: Stack | None) -> None:
+        for name, stack in stacks.items() if copies else ():
+            assert copies is not None
+            decode_once(stack, self.options.get("rows", slice(None)), self.files, copies / name)
 
     def _must_turn(self, given: Mapping[str, Any]) -> bool:
         placed = {"axes", "no_mend", "tilt", "center", "center_row", "rows", "columns"} & set(given)
@@ -241,11 +252,14 @@ class OpenScan:
         return geometry
 
     def read(self, first: int = 0, last: int | None = None) -> Scan:
-        """Slices `first` up to `last`, counted after cropping and binning. A volume is read whole."""
+        """Slices `first` up to `last`, counted after cropping and binning."""
         rows = self.rows[
             first * self.binning : (self.slices if last is None else last) * self.binning
         ]
-        return self._finished(rows, self.geometry(), self._geometry)
+        geometry = self.geometry()
+        if geometry.ndim == 3 and (count := len(rows) // self.binning) < geometry.shape[1]:
+            geometry = geometry.resampled(range(geometry.shape[2]), range(first, first + count))
+        return self._finished(rows, geometry, self._geometry)
 
     def _phase_step(self) -> RetrievePhase | None:
         if "paganin" not in (options := self.options):

@@ -4,6 +4,7 @@ import json
 import math
 import os
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -81,20 +82,21 @@ def save(
     size = result.voxel_size if voxel_size is None else positive("voxel_size", voxel_size)
     unit = result.unit if unit is None else LOADING["unit"].parse("unit", unit)
     image = np.atleast_2d(as_array(result.image))
+    slices = iter(image.reshape(-1, *image.shape[-2:]))
+    volume = Volume(image.shape, slices, size, unit, report_of(result), image.dtype.str)
+    write_volume(as_path(path), volume, overwrite)
+
+
+def report_of(result: Result) -> dict[str, Any]:
+    """All of a result but its image."""
     report = {name: getattr(result, name) for name in (*_SCALARS, "history", "misfit", "warnings")}
     if result.residual is not None:
         report["residual"] = as_array(result.residual)
-    report |= {
+    return report | {
         "objective": as_array(result.objective),
         "gap": as_array(result.gap),
         "shape": tuple(result.image.shape),
     }
-    slices = iter(image.reshape(-1, *image.shape[-2:]))
-    write_volume(
-        as_path(path),
-        Volume(image.shape, slices, size, unit, report, image.dtype.str),
-        overwrite,
-    )
 
 
 def load_result(path: FilePath) -> Result:

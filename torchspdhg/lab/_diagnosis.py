@@ -8,12 +8,14 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchspdhg.arrays.devices import choose_device
 from torchspdhg.arrays.tensors import seeded_normal
 from torchspdhg.base.version import VERSION
+from torchspdhg.ct import reconstruct
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from torchspdhg.kernels import choose_backend, permute_lanes
+from torchspdhg.kernels.devices import choose_device
 from torchspdhg.operators import Radon
+from torchspdhg.phantoms import gaussian_noise, shepp_logan
 
 _TOLERANCE = 1e-4
 
@@ -36,6 +38,8 @@ def describe_machine() -> dict[str, Any]:
     return {
         "torchspdhg": VERSION,
         "python": platform.python_version(),
+        "system": f"{platform.system()} {platform.machine()}",
+        "cuda": torch.version.cuda or torch.version.hip or "none",
         **{name: installed.get(name, "not installed") for name in ("torch", "numba", "triton")},
         "simd": {16: "AVX-512", 8: "AVX2", 0: "portable"}[permute_lanes()],
         "threads": torch.get_num_threads(),
@@ -93,6 +97,39 @@ def check_kernels(device: Any = None) -> list[dict[str, Any]]:
                     "verdict": verdict,
                     "timed_on": size,
                     "pair_ms": min(times),
+                }
+            )
+    return rows
+
+
+def time_solves(device: Any = None) -> list[dict[str, Any]]:
+    """A whole reconstruction of each kind on each device, after a run that compiles."""
+    rows = []
+    for where in map(choose_device, _devices() if device is None else [device]):
+        for name, geometry in _geometries(
+            *((512, 360) if where.type == "cuda" else (96, 60))
+        ).items():
+            phantom = shepp_logan(geometry.image_shape)
+            sinogram = gaussian_noise(phantom.project(geometry), 0.01)
+            reconstruct(sinogram, geometry, epochs=1, tol=0, device=where)
+            if where.type == "cuda":
+                torch.cuda.reset_peak_memory_stats(where)
+            result = reconstruct(sinogram, geometry, device=where)
+            rows.append(
+                {
+                    "device": str(where),
+                    "beam": name,
+                    "shape": geometry.image_shape,
+                    "views": len(geometry),
+                }
+                | {
+                    key: getattr(result, key)
+                    for key in ("backend", "epochs", "seconds", "gap", "misfit")
+                }
+                | {
+                    "peak_bytes": torch.cuda.max_memory_allocated(where)
+                    if where.type == "cuda"
+                    else None
                 }
             )
     return rows

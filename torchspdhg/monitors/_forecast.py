@@ -11,7 +11,9 @@ from torchspdhg.monitors._terms import Terms
 from torchspdhg.solver import RunView
 
 _SAMPLED_SHARE = 1 / 16  # of the data blocks
-_VIOLATION = 0.045  # of ⟨|z|, x⟩: about what it costs to make the duals feasible
+VIOLATION = 0.045  # of ⟨|z|, x⟩: about what it costs to make the duals feasible
+GOAL = 0.7  # of tol: the forecast that leaves room for the slack which polishing spends
+PATIENCE = 1.2  # after polishing has failed, the epochs grow by this before it is tried again
 _USUAL_POWER, _POWERS = 3.2, (1.5, 6.0)  # of the epoch, with which forecasts fall
 
 
@@ -21,7 +23,7 @@ def forecast(terms: Terms, solver: RunView, slow: SlowModes, lower: float) -> fl
     count = math.ceil(_SAMPLED_SHARE * fits)
     sample = [(solver.epoch + k * fits // count) % fits for k in range(count)]
     room = x if lower == -math.inf else x - lower
-    gap: Tensor = _VIOLATION * terms.dot(terms.running_adjoint(solver).abs(), room.abs())
+    gap: Tensor = VIOLATION * terms.dot(terms.running_adjoint(solver).abs(), room.abs())
     objective = torch.zeros_like(gap)
     for number in (*sample, *range(fits, len(duals))):
         block, y, scale = terms.blocks[number], duals[number], fits / count if number < fits else 1

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchspdhg.arrays.tensors import as_array, quotient
 from torchspdhg.base.checks import non_negative, warn
-from torchspdhg.monitors._forecast import epochs_to, forecast
+from torchspdhg.monitors._forecast import GOAL, PATIENCE, epochs_to, forecast
 from torchspdhg.monitors._polish import Polish, can_polish, lower_limit
 from torchspdhg.monitors._repair import Repair
 from torchspdhg.monitors._rounding import primal_side, refuse_extreme_data
@@ -21,8 +21,6 @@ _BUDGET = 0.2  # epochs of monitoring per epoch of solving, but for polishing th
 _OBJECTIVE_COST, _BOUND_COST, _ROUND_COST = 0.4, 0.5, 1.5
 _SPARE = 3.5  # the budget that must be left to begin polishing
 _INTERVAL, _THINNING = 8, 128  # checks are twice as far apart after 128 epochs, 256, and so on
-_GOAL = 0.7  # of tol: the forecast that leaves room for the slack which polishing spends
-_PATIENCE = 1.2  # after polishing has failed, the epochs grow by this before it is tried again
 _GAIN = 100.0  # about how much polishing tightens the plain repair
 
 
@@ -95,7 +93,7 @@ class Gap(Monitor):
     def epochs_left(self, solver: RunView) -> float | None:
         if not self._forecasts or not len(trail := as_array(self.memory["forecasts"])):
             return None
-        left = epochs_to(_GOAL * self.tol / float(self.memory["shortfall"]), trail)
+        left = epochs_to(GOAL * self.tol / float(self.memory["shortfall"]), trail)
         return max(left - (solver.epoch - trail[-1, 0]), float(trail[-1, 0] < solver.epoch))
 
     def due(self, solver: RunView) -> bool:
@@ -164,9 +162,9 @@ class Gap(Monitor):
         """Should the run go on, wait until the forecast has fallen as far as the gap must."""
         memory = self.memory
         if self._forecasts and len(memory["forecasts"]):
-            foreseen = max(float(memory["forecasts"][-1, 1]) / _GOAL, 1e-30)
+            foreseen = max(float(memory["forecasts"][-1, 1]) / GOAL, 1e-30)
             memory["shortfall"] = torch.tensor(min(max(reached / foreseen, 1.0), 1e3))
-            memory["next"] = torch.tensor(math.ceil(_PATIENCE * solver.epoch))
+            memory["next"] = torch.tensor(math.ceil(PATIENCE * solver.epoch))
 
     def _restricted(self, solver: RunView) -> Readings:
         terms, duals, x = self._terms, self._terms.duals(solver), solver.x

@@ -12,19 +12,14 @@ from torch import Tensor
 
 from torchspdhg.arrays.tensors import quotient, spread
 from torchspdhg.functionals.forms import BoxForm, FieldForm
+from torchspdhg.monitors import polishing
 from torchspdhg.monitors._repair import Repair
 from torchspdhg.monitors._slow_modes import SlowModes
 from torchspdhg.monitors._sweeps import Sweeps
 from torchspdhg.monitors._terms import Terms
-from torchspdhg.operators import LinearOperator
 from torchspdhg.solver import RunView, per_item, plain_tgv
 
-_ROUNDS, _MOST_ROUNDS, _REFUNDING_ROUNDS = 4, 8, 2  # more only while the aim is within reach
-_SWEEPS = 60, 240  # of the TV dual in a round: as many as cost about one projection pair
-_SHRINK, _LIFT, _SPENDABLE = 0.2, 0.05, 0.8  # shares of the gap that is aimed at
 _UNPAID = 0.1  # of the violation's cost, after a round
-_OVERSTEP = 1.3  # a filtered step on the violation falls short, as it spills onto feasible pixels
-_FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 
 
 def _field_norm(terms: Terms) -> FieldForm | None:
@@ -83,9 +78,9 @@ class Polish:
         self._norm, self._lower = norm, lower_limit(repair)
         self._x = solver.x
         self._bounded = self._lower > -math.inf
-        lift = quotient(_LIFT * aim, terms.dot(repair.coverage, solver.x)).clamp(0, 0.1)
+        lift = quotient(polishing.LIFT * aim, terms.dot(repair.coverage, solver.x)).clamp(0, 0.1)
         lift = lift * self._bounded
-        kept = 1 - lift - quotient(_SHRINK * aim, penalty).clamp(0, 0.1)
+        kept = 1 - lift - quotient(polishing.SHRINK * aim, penalty).clamp(0, 0.1)
         self._duals = [y * spread(kept, y) for y in terms.duals(solver)]
         for number, y in enumerate(self._duals[: len(terms.data)]):
             y.addcmul_(spread(lift, y), repair.anchor(number))
@@ -94,10 +89,10 @@ class Polish:
         self._z.addcmul_(spread(lift, solver.x), repair.coverage)
         # Lowering z takes an accurate step, which only a filtered projection gives.
         filtered = terms.data[0].A.spectrum() is not None
-        self.rounds, self._refunding = 0, _REFUNDING_ROUNDS * filtered
+        self.rounds, self._refunding = 0, polishing.REFUNDING_ROUNDS * filtered
         self._views = sum(block.A.range_shape[0] for block in terms.data)
-        self._sweeps = min(max(filtered * self._views // 2, _SWEEPS[0]), _SWEEPS[1])
-        self._overstep = _OVERSTEP if filtered else 1.0
+        self._sweeps = polishing.sweeps_for(filtered * self._views)
+        self._overstep = polishing.OVERSTEP if filtered else 1.0
         least = 0.0 if self._bounded else -math.inf
         self._absorbing = Sweeps(terms, solver.kernel_backend, least, self._inside, self._sweeps)
 
@@ -108,7 +103,7 @@ class Polish:
         that all the rounds would have left.
         """
         self._absorbing.run(self._duals, self._z, 2 * self._sweeps // 3)
-        while self.rounds < _MOST_ROUNDS and not self._finished(enough, thrifty):
+        while self.rounds < polishing.MOST_ROUNDS and not self._finished(enough, thrifty):
             self._absorb_in_data()
             self._terms.adjoint(self._duals, self._z)  # here, once the step's arrays are freed
             self._absorbing.run(self._duals, self._z, self._sweeps)
@@ -118,17 +113,17 @@ class Polish:
         bound = self._repair.lower_bound(self._duals, z, self._x)
         # The rounds that were left out would have paid off most of what was owed.
         self.reached = torch.lerp(
-            spent, self._objective - bound, _UNPAID ** max(_ROUNDS - self.rounds, 0)
+            spent, self._objective - bound, _UNPAID ** max(polishing.ROUNDS - self.rounds, 0)
         )
         return bound
 
     def _finished(self, enough: Tensor, thrifty: bool) -> bool:
         if not self._repair.lifts:
-            return self.rounds >= _ROUNDS
+            return self.rounds >= polishing.ROUNDS
         spent, owed = self._spent(), self._repair.cost(self._duals, self._z, self._x)
         done = (spent + owed <= 0.97 * enough) | (owed <= 0.03 * spent)
         if self.rounds >= (
-            self._refunding if thrifty else _ROUNDS
+            self._refunding if thrifty else polishing.ROUNDS
         ):  # from here on, what is spent only grows
             done |= spent > enough
         return bool(done.all())
@@ -159,13 +154,13 @@ class Polish:
         spare.div_(spread(terms.max(spare), z)).nan_to_num_(0)
         spare.mul_(spread(per_item(terms.problem, self._norm.weight).view_as(self._aim), z))
         torch.minimum(spare, z, out=spare).clamp_(min=0)
-        left = _SPENDABLE * self._aim - self._spent()
+        left = polishing.SPENDABLE * self._aim - self._spent()
         violation = z.neg_().clamp_(min=0)
         if not self.rounds:
             return violation.sub_(spare)
-        overdrawn = terms.dot(violation, self._x) - left / _OVERSTEP
+        overdrawn = terms.dot(violation, self._x) - left / polishing.OVERSTEP
         share = quotient(overdrawn, terms.dot(spare, self._x)).clamp(0, 1)
-        return violation.addcmul_(spread(share, z), spare, value=-1).mul_(_OVERSTEP)
+        return violation.addcmul_(spread(share, z), spare, value=-1).mul_(polishing.OVERSTEP)
 
     def _absorb_in_data(self) -> None:
         """One filtered, exactly scaled gradient step towards the wanted `z`, which it overwrites."""
@@ -176,23 +171,10 @@ class Polish:
         reached = torch.zeros_like(peak)
         for group in terms.groups:
             projection = group.A(wanted)
-            sharpened = self._sharpened(group.A, projection)
+            sharpened = polishing.sharpened(group.A, projection, self._views)
             reached += terms.dot(projection, sharpened)
             changes += group.split(sharpened)
         step = quotient(terms.dot(wanted, wanted), reached) * peak
         for number, block in enumerate(terms.data):
             y = self._duals[number]
             self._duals[number] = block.f.nearest_dual(y.addcmul_(spread(step, y), changes.pop(0)))
-
-    def _sharpened(self, A: LinearOperator, projection: Tensor) -> Tensor:
-        """The ramp filter of all the subsets together."""
-        shape, bins = A.spectrum(), projection.shape[-1]
-        if shape is None:
-            return projection
-        modes = torch.arange(bins + 1, device=projection.device)
-        ramp = modes.clamp(
-            2 / math.pi**2, max(len(shape.gains), 1) * self._views / A.range_shape[0]
-        )
-        spectrum = torch.fft.rfft(projection, 2 * bins)
-        spectrum *= ramp * (1 + _FINE_BOOST * (modes / bins).square())
-        return torch.fft.irfft(spectrum).narrow(-1, 0, bins).contiguous()

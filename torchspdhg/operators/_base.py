@@ -54,6 +54,10 @@ class LinearOperator(Claimant, ABC, claims=_CLAIMS, harmless=("norm", "split")):
     def transpose(self, y: Tensor) -> Tensor:
         """Apply the transpose to a tensor of shape `(batch, *range_shape)`."""
 
+    def gram(self, y: Tensor) -> Tensor:
+        """Apply `AAᵀ` to a tensor of shape `(batch, *range_shape)`."""
+        return self.forward(self.transpose(y))
+
     def __call__(self, x: ArrayLike) -> Tensor:
         x = as_tensor("the operator's input", x)
         batch = x.shape[: max(x.ndim - len(self.domain_shape), 0)]
@@ -149,9 +153,9 @@ def iterated_norm(operator: LinearOperator, like: Tensor, slack: float) -> float
     """A bound on the norm whose square is within `1 + slack` of the truth."""
     # AᵀA and AAᵀ share their eigenvalues, and the smaller one has the cheaper vectors.
     smaller = math.prod(operator.range_shape) < math.prod(operator.domain_shape)
-    A = operator.T if smaller else operator
+    A = operator if smaller else operator.T
     bound = non_negative_bound if A.non_negative else probable_bound
-    return math.sqrt(bound(lambda x: A.transpose(A.forward(x)), (1, *A.domain_shape), like, slack))
+    return math.sqrt(bound(A.gram, (1, *A.range_shape), like, slack))
 
 
 def _is_traced(x: Tensor) -> bool:

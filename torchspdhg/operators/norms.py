@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import seeded_normal
+from torchspdhg.arrays.tensors import quotient, seeded_normal
 from torchspdhg.errors import InputError
 
 Map = Callable[[Tensor], Tensor]
@@ -18,12 +18,18 @@ _POWER_STEPS, _LANCZOS_STEPS = 12, 400
 _FLOOR = 1e-6  # of the largest entry: keeps the vector positive, and clear of rounding noise
 
 
-def _length(vector: Tensor) -> float:
+def _length(vector: Tensor) -> Tensor:
     # Scaling first keeps the squares within float32's range, whatever the unit of length.
-    peak = float(vector.abs().max())
-    if not math.isfinite(peak):
+    peak = vector.abs().max()
+    return peak * quotient(vector, peak).square().sum().sqrt()
+
+
+def _numbers(*values: Tensor) -> list[float]:
+    """Fetched together, since each fetch waits for the device. The first must be finite."""
+    numbers = torch.stack(values).tolist()
+    if not math.isfinite(numbers[0]):
         raise InputError("the operator returns NaN or infinite values, so it has no norm")
-    return peak * math.sqrt(float((vector / peak).square().sum())) if peak else 0.0
+    return numbers
 
 
 def _rounded_up(value: float, like: Tensor) -> float:
@@ -40,8 +46,8 @@ def non_negative_bound(apply: Map, shape: tuple[int, ...], like: Tensor, slack: 
     vector, ceiling = like.new_ones(shape), math.inf
     for _ in range(_POWER_STEPS):
         image = apply(vector)
-        least = _length(image) / _length(vector)
-        ceiling = min(ceiling, _rounded_up(float((image / vector).max()), like))
+        least, most = _numbers(_length(image) / _length(vector), (image / vector).max())
+        ceiling = min(ceiling, _rounded_up(most, like))
         if ceiling < least:  # the map has negative entries after all
             return probable_bound(apply, shape, like, slack)
         if ceiling <= (1 + slack) * least:
@@ -67,9 +73,10 @@ def probable_bound(
     beside: list[float] = []
     for _ in range(_LANCZOS_STEPS):
         image = apply(vector).reshape(shape)
-        diagonal.append(float((image * vector).sum()))
-        image = image - diagonal[-1] * vector - (beside[-1] if beside else 0.0) * previous
-        length = _length(image)
+        along = (image * vector).sum()
+        image = image - along * vector - (beside[-1] if beside else 0.0) * previous
+        length, entry = _numbers(_length(image), along)
+        diagonal.append(entry)
         roots = np.linalg.eigvalsh(np.diag(diagonal) + np.diag(beside, -1))
         beside.append(length)
         least = max(float(roots[-1]), 0.0)

@@ -184,6 +184,11 @@ def sampling(name: str, value: Any) -> Any:
     return value
 
 
+def devices(name: str, value: Any) -> list[str]:
+    """Some devices or their names. Each is checked where it is used."""
+    return listed(lambda _, device: str(device))(name, value)
+
+
 def byte_count(name: str, value: Any) -> int:
     """Bytes, or text such as "4GB" or "512MiB"."""
     if not isinstance(value, str):

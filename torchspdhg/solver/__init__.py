@@ -1,10 +1,11 @@
 """The problem, the samplings and step rules, and the one SPDHG loop."""
 
 from torchspdhg.solver import sampling, steps
+from torchspdhg.solver._adaptive import Steering
 from torchspdhg.solver._checkpoint import Checkpoint, outline_of
 from torchspdhg.solver._fused import per_item, plain_tv
 from torchspdhg.solver._generalized import plain_tgv
-from torchspdhg.solver._metrics import natural_balance
+from torchspdhg.solver._metrics import natural_balance, scalar_sizes
 from torchspdhg.solver._monitor import Assessment, Monitor, Readings
 from torchspdhg.solver._problem import Block, Problem
 from torchspdhg.solver._result import Result
@@ -22,11 +23,13 @@ __all__ = [
     "Readings",
     "Result",
     "RunView",
+    "Steering",
     "natural_balance",
     "outline_of",
     "per_item",
     "plain_tgv",
     "plain_tv",
     "sampling",
+    "scalar_sizes",
     "steps",
 ]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import spread
+from torchspdhg.arrays.tensors import widest_float
 from torchspdhg.solver._metrics import natural_balance
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._ramp import Ramp
@@ -23,12 +23,45 @@ _SAMPLE_FROM = 2**14  # entries; larger variables are watched through a sample
 _STRIDE = 13
 
 
-class AdaptiveSizes(StepSizes):
+class Steering:
     """Steers the balance so that the duals and the primal move in a set ratio, in their metrics.
 
     `τσᵢ` stays fixed, and the adjustments fade and then stop, so the theory's guarantees hold. The
     ratio and the first balance are those at which CT problems of many kinds converged fastest.
+    `natural` is the data terms' curvature. The variables are watched at every `stride`-th entry, and the
+    regulariser's move counts `ratio` times.
     """
+
+    def __init__(
+        self, problem: Problem, schedule: Schedule, natural: Tensor, ramps: Sequence[Ramp | None]
+    ) -> None:
+        self._natural, ramps = natural, ramps[: len(problem.data)]
+        self._smooth = all(ramps) or all(b.f.conjugate_convexity > 0 for b in problem.data)
+        side = max(problem.shape[-2:]) if any(ramps) else 0
+        first = min(max(math.sqrt(side / _FULL_SIDE), _FIRST_BALANCES[0]), _FIRST_BALANCES[1])
+        self.first = first * natural
+        self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
+        self.ratio = min(4.0, schedule.steps_per_epoch**0.4)
+        self.stride = _STRIDE if math.prod(problem.shape) >= _SAMPLE_FROM else 1
+
+    def due(self, epoch: int) -> bool:
+        """Whether to look at the variables after this epoch."""
+        return epoch % self._every == 0 and epoch // self._every <= _ADJUSTMENTS
+
+    def steered(self, balance: Tensor, primal: Tensor, dual: Tensor, epoch: int) -> Tensor:
+        """The next balance, from the squared moves since the last look, in the metrics of a balance of 1."""
+        adjustments = epoch // self._every
+        excess = (dual / (primal * balance.square() * self.ratio)).nan_to_num(1.0).clamp(1e-2, 1e2)
+        # The first epochs mostly show the start, so they count for less.
+        gain = _GAIN * _FADE**adjustments * min(1, (adjustments / 12) ** 2)
+        # A smooth term's dual forgets its errors at a rate of σ an epoch, so σ must not collapse.
+        least = min(_LEAST_BALANCE, _LEAST_FORGETTING / epoch) if self._smooth else 1 / _WIDEST
+        steered = (balance * excess**gain).to(self._natural.dtype)
+        return steered.clamp(least * self._natural, _WIDEST * self._natural)
+
+
+class AdaptiveSizes(StepSizes):
+    """Steps whose balance follows `Steering`."""
 
     def __init__(
         self,
@@ -39,52 +72,34 @@ class AdaptiveSizes(StepSizes):
         ramps: Sequence[Ramp | None],
     ) -> None:
         super().__init__(problem, tau, sigmas, ramps)
-        self._natural = natural_balance(problem)
-        self._smooth = all(b.f.conjugate_convexity > 0 for b in problem.data)
-        side = max(problem.shape[-2:]) if any(ramps) else 0
-        first = min(max(math.sqrt(side / _FULL_SIDE), _FIRST_BALANCES[0]), _FIRST_BALANCES[1])
-        self.remember({"balance": first * self._natural})
-        self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
-        self._ratio = min(4.0, schedule.steps_per_epoch**0.4)
-        self._stride = _STRIDE if math.prod(problem.shape) >= _SAMPLE_FROM else 1
+        self._steering = Steering(problem, schedule, natural_balance(problem), ramps)
+        self.remember({"balance": self._steering.first})
         chances = problem.per_block(schedule.probabilities)
         scales = zip(problem.blocks, sigmas, chances, strict=True)
         metric = [
             (1 / (sigma * chance)).expand(block.A.range_shape) for block, sigma, chance in scales
         ]
-        metric[len(problem.data) :] = [self._ratio * part for part in metric[len(problem.data) :]]
+        metric[len(problem.data) :] = [
+            self._steering.ratio * part for part in metric[len(problem.data) :]
+        ]
         self._metric = self._sample([(1 / tau).expand(problem.shape)], 0), self._sample(metric, 0)
 
     def _sample(self, variables: Sequence[Tensor], batch_ndim: int) -> Tensor:
         flat = (variable.detach().flatten(batch_ndim) for variable in variables)
-        return torch.cat([torch.ops.aten.slice(v, -1, None, None, self._stride) for v in flat], -1)
+        return torch.cat(
+            [torch.ops.aten.slice(v, -1, None, None, self._steering.stride) for v in flat], -1
+        )
 
     def after_epoch(self, state: State) -> None:
-        adjustments, early = divmod(state.epoch, self._every)
-        if early or adjustments > _ADJUSTMENTS:
+        if not self._steering.due(state.epoch):
             return
         balance = self.memory["balance"]
         now = {"x": self._sample([state.x], balance.ndim), "y": self._sample(state.y, balance.ndim)}
         if "x" in self.memory:
+            wide = widest_float(balance.device)  # in which the squares stay in range
             primal, dual = (
-                torch.linalg.vector_norm(
-                    (now[name] - self.memory[name]) * (metric * spread(scale, now[name])).sqrt(),
-                    dim=-1,
-                )
-                for name, metric, scale in zip(
-                    "xy", self._metric, (balance, 1 / balance), strict=True
-                )
+                ((now[name] - self.memory[name]).to(wide).square() * metric).sum(-1)
+                for name, metric in zip("xy", self._metric, strict=True)
             )
-            excess = ((dual / primal).square() / self._ratio).nan_to_num(1.0).clamp(1e-2, 1e2)
-            # The first epochs mostly show the start, so they count for less.
-            balance = balance * excess ** (
-                _GAIN * _FADE**adjustments * min(1, (adjustments / 12) ** 2)
-            )
-            # A smooth term's dual forgets its errors at a rate of σ an epoch, so σ must not collapse.
-            least = (
-                min(_LEAST_BALANCE, _LEAST_FORGETTING / state.epoch)
-                if self._smooth
-                else 1 / _WIDEST
-            )
-            balance = balance.clamp(least * self._natural, _WIDEST * self._natural)
+            balance = self._steering.steered(balance.to(wide), primal, dual, state.epoch)
         self.remember({"balance": balance} | now)

@@ -5,6 +5,7 @@ identity plus a term of low rank, Woodbury's identity gives the exact proximal m
 squares in this metric.
 """
 
+import copy
 import functools
 import math
 from collections.abc import Callable, Sequence
@@ -14,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import upload
-from torchspdhg.functionals.forms import fit_form
+from torchspdhg.functionals.forms import FitForm, fit_form
 from torchspdhg.operators.norms import probable_bound
 from torchspdhg.solver._problem import Block
 
@@ -40,6 +41,12 @@ class Ramp:
         self.gains = upload(gains, self.basis.device, self.basis.dtype)
         self._cached: tuple[Tensor, Tensor] | None = None
 
+    def for_fit(self, fit: FitForm) -> "Ramp":
+        """The same filter for other data, such as some of the block's rows."""
+        twin = copy.copy(self)
+        vars(twin).update(fit=fit, _cached=None)
+        return twin
+
     def power(self, y: Tensor, exponent: float) -> Tensor:
         """`M` to some power, applied to `y`."""
         return y + ((y @ self.basis.T) * (self.gains**exponent - 1)) @ self.basis
@@ -49,7 +56,7 @@ class Ramp:
         shape = (1, *self.A.range_shape)
 
         def apply(y: Tensor) -> Tensor:
-            return self.power(self.A.forward(self.A.transpose(self.power(y, 0.5))), 0.5)
+            return self.power(self.A.gram(self.power(y, 0.5)), 0.5)
 
         return math.sqrt(probable_bound(apply, shape, self.basis, _SLACK))
 

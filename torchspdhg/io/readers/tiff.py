@@ -49,6 +49,8 @@ def _page_count(path: Path) -> tuple[int, tuple[int, ...], np.dtype]:
 class Pages:
     """The pages of some files as one 3D array, of which only the rows asked for are kept."""
 
+    by_frame = True  # a few rows cost about as much as all of them
+
     def __init__(self, paths: Sequence[Path]) -> None:
         found = [_page_count(path) for path in paths]
         for path, (_, shape, _) in zip(paths, found, strict=True):

@@ -1,0 +1,31 @@
+"""What a finished run says of its scan."""
+
+import numpy as np
+import torch
+
+from torchspdhg.base.checks import warn
+from torchspdhg.ct._fits import FITS
+from torchspdhg.ct._model import Model
+from torchspdhg.ct._scan import Scan
+from torchspdhg.ct.checks.misfit import assess, causes_of
+from torchspdhg.ct.checks.signs import signs_of
+from torchspdhg.solver import SPDHG, Result
+
+TELLING_EPOCHS = 15  # before these, an unfinished run's residual says little of the scan
+
+
+@torch.no_grad()
+def judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
+    """Say whether the model fits, and warn of all that is wrong with the scan."""
+    scan, negative_allowed = (
+        model.stand_in(scan),
+        model.constraint == "none" or model.bounds is not None,
+    )
+    result.warnings = signs_of(scan, negative_allowed) if FITS[model.fit].attenuates else []
+    if result.ended != "diverged":
+        fit = assess(scan, model, solver)
+        result.misfit, result.residual = np.float64(fit.misfit), torch.from_numpy(fit.residual)
+        if result.converged or result.epochs >= TELLING_EPOCHS:
+            result.warnings += causes_of(fit, result.warnings)
+    for entry in result.warnings:
+        warn(entry["message"])
