@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import cvxpy as cp
@@ -147,3 +148,10 @@ def python(*arguments, env=None, cwd=ROOT, timeout=600, check=True):
     )
     assert not (check and done.returncode), done.stdout[-3000:] + done.stderr[-3000:]
     return done
+
+
+def wait_for(condition):
+    deadline = time.monotonic() + 180
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)

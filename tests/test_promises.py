@@ -126,3 +126,12 @@ def test_a_checkpoint_keeps_the_subsets_and_the_padding_it_began_with(tmp_path):
     tsp.reconstruct(sinogram, geometry, epochs=3, checkpoint=path, **first)
     resumed = tsp.reconstruct(sinogram, geometry, epochs=6, tol=0, checkpoint=path, resume=True)
     assert torch.equal(resumed.image, tsp.reconstruct(sinogram, geometry, epochs=6, **first).image)
+
+
+def test_a_version_3_batch_record_opens():
+    record = read_record(FIXTURES / "batch-record-v3.json")
+    assert (record["output"], record["certified"], record["model"]["tv_3d"]) == (
+        "scan.tif",
+        True,
+        True,
+    )

@@ -1,12 +1,14 @@
-"""Workers, the memory budget, and the seams of 3D TV."""
+"""Workers, the memory budget, and inputs that are stored by frame."""
 
 import os
 import tempfile
 import time
 from pathlib import Path
 
+import h5py
 import numpy as np
-from common import noisy_scan, parallel
+import tifffile
+from common import half_turn, noisy_scan, parallel
 from resources import PeakMemory
 
 import torchspdhg as tsp
@@ -72,30 +74,32 @@ def measures(folder, given):
                     f"{memory.stop() / 1e6:.1f} MB",
                 )
                 if not given.quick:
-                    yield (
-                        "seam error of 3D TV: 64 × 64², slabs against one piece",
-                        seam_error(folder, client),
-                    )
+                    yield from by_frame(folder, client)
     if 2 in seconds:
         yield "two one-thread workers against one", f"{seconds[1] / seconds[2]:.2f}×"
 
 
-def seam_error(folder, client):
-    geometry, volume = parallel(64, 40), tsp.phantoms.shepp_logan((64, 64, 64)).image()
-    sinograms = tsp.phantoms.gaussian_noise(tsp.operators.Radon(geometry, (64, 64))(volume), 0.02)
-    np.save(folder / "head.npy", sinograms)
-    options = {"image_shape": (64, 64), "tv_3d": True, "tol": 1e-4}
-    (row,) = tsp.reconstruct_batch(
-        folder / "head.npy",
-        folder / "seams",
-        format="h5",
-        memory="22MB",
-        client=client,
-        center=geometry.center,
-        **READING,
-        **options,
-    )
-    joined = tsp.load_result(row["output"])
-    whole = tsp.reconstruct(sinograms, geometry, tv=row["tv"], **options).image
-    worst = ((joined.image - whole).norm(dim=(1, 2)) / whole.norm(dim=(1, 2)).max()).max()
-    return f"{worst:.1e} in the worst slice, with {len(joined.settings['slabs'])} slabs"
+def by_frame(folder, client):
+    """Three epochs a slab, so that reading weighs far more than in a real run."""
+    geometry, rows = half_turn(256, 360), 64
+    lines = tsp.phantoms.shepp_logan(240).project(geometry).numpy()[:, None].repeat(rows, 1)
+    counts = np.random.default_rng(0).poisson(5000 * np.exp(-lines / 64)).astype(np.uint16)
+    flat, seconds = np.full((1, rows, 256), 5000, np.uint16), {}
+    for name, chunks in (("rows.h5", (360, 1, 256)), ("frames.h5", (1, rows, 256))):
+        with h5py.File(folder / name, "w") as file:
+            file.create_dataset("exchange/data", data=counts, chunks=chunks, compression="gzip")
+            file["exchange/data_white"] = flat
+    (folder / "tiffs").mkdir()
+    for name, frame in [("flat_0", flat[0]), *((f"p_{n:04}", one) for n, one in enumerate(counts))]:
+        tifffile.imwrite(folder / f"tiffs/{name}.tif", frame, compression="zlib")
+    options = {"angles": "0:180", "epochs": 3, "tol": 0, "client": client, "progress": False}
+    for number, name in enumerate(("rows.h5", "rows.h5", "frames.h5", "tiffs")):
+        began = time.perf_counter()
+        (row,) = tsp.reconstruct_batch(folder / name, folder / f"read{number}", **options)
+        seconds[name] = time.perf_counter() - began
+        assert row["status"] == "done", row
+    for name, title in (
+        ("frames.h5", "gzip HDF5 chunked by projection"),
+        ("tiffs", "a folder of zipped TIFFs"),
+    ):
+        yield f"{title}, over a file stored by rows", f"{seconds[name] / seconds['rows.h5']:.2f}×"

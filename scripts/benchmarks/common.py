@@ -89,3 +89,7 @@ def cone(side, views):
     return tsp.ConeBeam(
         angles, (side, side), source_to_axis=2 * side, source_to_detector=4 * side, pixel_size=2
     )
+
+
+def half_turn(size, views):
+    return tsp.ParallelBeam(np.arange(views) * np.pi / views, size)

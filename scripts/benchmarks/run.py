@@ -10,7 +10,17 @@ sys.path.append(str(Path(__file__).parent.parent))
 
 from _tables import markdown
 
-PARTS = ("targets", "projectors", "weight", "quality", "resources", "batches", "solution")
+PARTS = (
+    "targets",
+    "projectors",
+    "weight",
+    "quality",
+    "resources",
+    "batches",
+    "volumes",
+    "gpu_counts",
+    "solution",
+)
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

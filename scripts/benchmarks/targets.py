@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import torch
-from common import best_seconds, cone, noisy_scan, photographed, psnr
+from common import best_seconds, cone, half_turn, noisy_scan, photographed, psnr
 from resources import EXACT_MEMORY, PeakMemory, python
 from solution import NoGap
 
@@ -16,10 +16,6 @@ import torchspdhg as tsp
 from torchspdhg import functionals as fn
 from torchspdhg.monitors import Distance
 from torchspdhg.operators import Radon
-
-
-def half_turn(size, views):
-    return tsp.ParallelBeam(np.arange(views) * np.pi / views, size)
 
 
 def timed(work):

@@ -7,7 +7,6 @@ import signal
 import subprocess
 import sys
 import threading
-import time
 
 import h5py
 import numpy as np
@@ -18,9 +17,12 @@ import torch
 import zarr
 
 import torchspdhg as tsp
-from tests.helpers import python, relative, turn, write_exchange
+from tests.helpers import python, relative, turn, wait_for, write_exchange
 from tests.io.test_readers import write_folder
+from torchspdhg.arrays.devices import TooLarge
+from torchspdhg.base.limits import room_within_limits
 from torchspdhg.batch import _cluster, _jobs, _plan, _tasks
+from torchspdhg.io.readers import tiff
 
 OPTIONS = {"subsets": 5, "epochs": 12, "tol": 0, "device": "cpu"}
 FLAGS = "--subsets", "5", "--epochs", "12", "--tol", "0", "--device", "cpu", "--quiet"
@@ -43,13 +45,6 @@ def tall(tmp_path_factory, client):
 
 def slabs_done(output):
     return list(output.glob(".torchspdhg/*.work/[0-9]*.npz"))
-
-
-def wait_for(condition):
-    deadline = time.monotonic() + 180
-    while not condition():
-        assert time.monotonic() < deadline
-        time.sleep(0.01)
 
 
 def test_slabs_join_into_what_one_call_gives(tall):
@@ -140,48 +135,48 @@ def test_a_job_file(client, tmp_path):
     ]
 
 
-def test_a_cone_beam_runs_whole_or_is_refused_with_the_figure(client, tmp_path):
-    write_exchange(path := tmp_path / "scan.h5", rows=6)
+def test_a_cone_beam_runs_whole_or_in_slabs_or_is_refused_with_the_figure(client, tmp_path):
+    write_exchange(path := tmp_path / "scan.h5", rows=12)
     cone = {"source_to_axis": 100, "source_to_detector": 200, "center": 15.5}
-    (row,) = tsp.reconstruct_batch(path, tmp_path, client=client, memory="100kB", **cone)
-    assert row["status"] == "failed" and "kB of memory, but a worker has 100 kB" in row["message"]
-    tsp.reconstruct_batch(path, tmp_path, client=client, format="npy", **cone, **OPTIONS)
-    assert (
-        relative(
-            np.load(tmp_path / "scan.npy"), tsp.reconstruct(tsp.load(path, **cone), **OPTIONS).image
-        )
-        < 1e-5
-    )
+    options = cone | OPTIONS | {"client": client, "format": "h5", "tv": 1e-3}
+    (row,) = tsp.reconstruct_batch(path, tmp_path, memory="100kB", **options)
+    assert row["status"] == "failed" and "kB of memory, but there is 100 kB" in row["message"]
+    right = tsp.reconstruct(tsp.load(path, **cone), tv=1e-3, **OPTIONS).image
+    for memory, tolerance in ((None, 1e-5), ("500kB", 2e-3)):
+        (row,) = tsp.reconstruct_batch(path, tmp_path / str(memory), memory=memory, **options)
+        found = tsp.load_result(row["output"])
+        assert relative(found.image, right) < tolerance
+        assert (len(found.settings["slabs"]) > 1, row["certified"]) == (bool(memory), True)
 
 
-def test_the_seams_of_3d_tv_are_small(client, tmp_path):
+def test_3d_tv_in_slabs_has_no_seam_and_the_gap_of_the_whole(client, tmp_path):
     geometry, volume = (
         tsp.ParallelBeam(turn(24), 32),
         tsp.phantoms.random_ellipses((40, 32, 32)).image(),
     )
-    np.save(
-        path := tmp_path / "scan.npy",
-        tsp.phantoms.gaussian_noise(tsp.operators.Radon(geometry)(volume), 0.02),
-    )
+    sinograms = tsp.phantoms.gaussian_noise(tsp.operators.Radon(geometry)(volume), 0.02)
+    np.save(path := tmp_path / "scan.npy", sinograms)
     reading = {
         "angles": "0:180",
         "center": 15.5,
         "axes": "rows,views,bins",
         "values": "line-integrals",
     }
-    solving = {"tv": 1.0, "tv_3d": True, "tol": 1e-4}
+    solving = {"tv": 1.0, "tv_3d": True, "subsets": 8}
     (row,) = tsp.reconstruct_batch(
-        path, tmp_path / "out", format="h5", memory="3.5MB", client=client, **reading, **solving
+        path, tmp_path / "out", format="h5", memory="1MB", client=client, **reading, **solving
     )
-    joined = tsp.load_result(row["output"])
-    assert len(joined.settings["slabs"]) > 2
-    assert (joined.certified, row["certified"], float(joined.gap)) == (False, False, np.inf)
-    assert (
-        relative(joined.image, tsp.reconstruct(tsp.load(path, **reading), **solving).image) < 3e-3
+    joined, whole = (
+        tsp.load_result(row["output"]),
+        tsp.reconstruct(tsp.load(path, **reading), tol=1e-4, **solving),
     )
+    assert len(joined.settings["slabs"]) > 2 and joined.converged and row["certified"]
+    assert 1 - float(whole.objective / joined.objective) <= row["gap"] <= 1e-3
+    assert (joined.image - whole.image).norm(dim=(1, 2)).max() < 3e-3 * whole.image[20].norm()
 
 
-def test_running_out_of_gpu_memory_halves_the_slab(tmp_path, monkeypatch):
+@pytest.mark.parametrize("lack", [torch.OutOfMemoryError, TooLarge])
+def test_running_out_of_gpu_memory_halves_the_slab(lack, tmp_path, monkeypatch):
     write_exchange(tmp_path / "scan.h5", rows=4)
     (job,) = _jobs.find_jobs([tmp_path / "scan.h5"], tmp_path, ".npy", OPTIONS)
     plan, sizes = _plan.plan_scan(job, _plan.Room(None, 1), False), []
@@ -189,7 +184,7 @@ def test_running_out_of_gpu_memory_halves_the_slab(tmp_path, monkeypatch):
     def cramped(scan, **options):
         sizes.append(len(scan.sinogram))
         if sizes[-1] > 1:
-            raise torch.OutOfMemoryError
+            raise lack
         return tsp.reconstruct(scan, **options)
 
     monkeypatch.setattr(_tasks, "reconstruct", cramped)
@@ -282,8 +277,14 @@ def test_workers_get_distinct_gpus(monkeypatch):
     assert [
         e["CUDA_VISIBLE_DEVICES"] for e in _cluster.worker_environments("cuda:1", None, 1, None)
     ] == ["GPU-ab12"]
-    with _cluster.local_client(_cluster.worker_environments("auto", None, 1, None)) as running:
-        assert sorted(running.run(os.getenv, "CUDA_VISIBLE_DEVICES").values()) == ["5", "GPU-ab12"]
+
+    def at_birth():
+        born = psutil.Process().environ()
+        return born["CUDA_VISIBLE_DEVICES"], born["OPENBLAS_NUM_THREADS"], born["OMP_NUM_THREADS"]
+
+    with _cluster.local_client(_cluster.worker_environments("cuda", None, 2, None)) as running:
+        assert sorted(running.run(at_birth).values()) == [("5", "2", "2"), ("GPU-ab12", "2", "2")]
+    assert os.environ["CUDA_VISIBLE_DEVICES"] == "5, GPU-ab12"
 
 
 def test_importing_touches_no_gpu():
@@ -303,3 +304,112 @@ def test_a_version_1_plan_continues(client, tmp_path):
     (job.kept(".work") / "plan.json").write_text(json.dumps(plan | {"version": 1}))
     (resumed,) = tsp.reconstruct_batch(path, tmp_path / "old", client=client)
     assert np.array_equal(tifffile.imread(resumed["output"]), tifffile.imread(fresh["output"]))
+
+
+def test_a_second_batch_is_refused_and_ctrl_c_is_one_line(tall, client, cli, tmp_path):
+    arguments = "batch", tall[0], "-o", tmp_path, *FLAGS
+    first = subprocess.Popen(
+        [sys.executable, "-m", "torchspdhg", *map(str, arguments), "--workers", "1"],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+    )
+    try:
+        wait_for(lambda: slabs_done(tmp_path))
+        status, _, err = cli(*arguments)
+    finally:
+        os.killpg(first.pid, signal.SIGINT)  # as a terminal does
+    assert status == 2 and f"process {first.pid}" in err
+    assert (first.communicate(timeout=60)[1], first.returncode) == ("interrupted\n", 130)
+    assert cli(*arguments, "--scheduler", client.scheduler.address)[0] == 0
+    assert np.array_equal(tifffile.imread(tmp_path / "tall.tif"), tall[1])
+
+
+def test_a_bad_worker_is_retired_and_fails_no_scan(tall, tmp_path):
+    def spoil():
+        from torchspdhg.batch import _tasks
+
+        _tasks.reconstruct = None
+
+    with _cluster.local_client(_cluster.worker_environments("cpu", 2, 1, None)) as running:
+        bad, good = running.nthreads()
+        running.run(spoil, workers=[bad])
+        with pytest.warns(tsp.TorchspdhgWarning, match="retired the worker"):
+            tsp.reconstruct_batch(tall[0], tmp_path, client=running, **OPTIONS)
+        assert list(running.nthreads()) == [good]
+    assert np.array_equal(tifffile.imread(tmp_path / "tall.tif"), tall[1])
+
+
+@pytest.mark.parametrize("kind", ["hdf5", "tiff"])
+def test_frames_are_decoded_at_most_twice(kind, tmp_path, monkeypatch):
+    write_exchange(path := tmp_path / "scan.h5", rows=40, views=80)
+    options, frames = OPTIONS | {"epochs": 1, "angles": "0:180"}, []
+    right = tsp.reconstruct(tsp.load(path), tv=0.01, **OPTIONS | {"epochs": 1}).image
+    with h5py.File(path, "a") as file:
+        counts = file["exchange"].pop("data")[:]
+        file.create_dataset("exchange/data", data=counts, chunks=(1, 40, 32), compression="gzip")
+    if kind == "tiff":
+        (path := tmp_path / "frames").mkdir()
+        fields = {"flat_0": 0 * counts[0] + 5100, "dark_0": 0 * counts[0] + 100}
+        for name, frame in (
+            fields | {f"p_{n:03}": frame for n, frame in enumerate(counts)}
+        ).items():
+            tifffile.imwrite(path / f"{name}.tif", frame, compression="zlib")
+    owner = tiff.Pages if kind == "tiff" else h5py.Dataset
+    read = owner.__getitem__
+
+    def counted(self, *key):
+        values = read(self, *key)
+        frames.append(len(values) * (self.shape[:1] == (80,) and np.ndim(values) == 3))
+        return values
+
+    monkeypatch.setattr(owner, "__getitem__", counted)
+    (job,) = _jobs.find_jobs([path], tmp_path, ".npy", options | {"tv": 0.01})
+    plan = _plan.plan_scan(job, _plan.Room(None), False)
+    for ends in plan["slabs"]:
+        _tasks.solve_slab(job, plan, *ends)
+    _tasks.assemble(job, plan)
+    assert len(plan["slabs"]) == 10 and 80 <= sum(frames) <= 160
+    assert relative(np.load(job.output), right) < 0.01 and not job.kept(".rows").exists()
+
+
+def test_subfolders_are_found_or_named(tmp_path):
+    for name in ("top.h5", "day1/a.h5", "day1/night/b.h5", "notes/readme.txt"):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).touch()
+    (tmp_path / "day1/back").symlink_to(tmp_path)
+    with pytest.warns(tsp.TorchspdhgWarning, match="notes, which holds no scan"):
+        jobs = _jobs.find_jobs([tmp_path], tmp_path / "out", ".tif", {})
+    assert sorted(job.name for job in jobs) == ["a", "b", "top"]
+
+
+@pytest.mark.parametrize(
+    ("files", "environment", "room"),
+    [
+        (
+            {
+                "0::/a/b": {
+                    "a/memory.max": "900",
+                    "a/b/memory.max": "max",
+                    "a/memory.stat": "anon 200",
+                }
+            },
+            {},
+            700,
+        ),
+        ({"4:memory:/job": {"memory/job/memory.limit_in_bytes": "500"}}, {}, 400),
+        ({}, {"SLURM_MEM_PER_NODE": "3"}, 3 * 2**20 - 100),
+        ({}, {"SLURM_MEM_PER_CPU": "2", "SLURM_CPUS_ON_NODE": "4"}, 8 * 2**20 - 100),
+        ({}, {"SLURM_MEM_PER_NODE": "0"}, np.inf),
+    ],
+)
+def test_limits_of_containers_and_slurm(files, environment, room, tmp_path, monkeypatch):
+    for name in ("MEM_PER_NODE", "MEM_PER_CPU", "CPUS_ON_NODE"):
+        monkeypatch.setenv(f"SLURM_{name}", environment.get(f"SLURM_{name}", ""))
+    for line, limits in files.items():
+        named = {f"sys/fs/cgroup/{name}": text for name, text in limits.items()}
+        for name, text in (named | {"proc/self/cgroup": line}).items():
+            (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+            (tmp_path / name).write_text(text)
+    assert room_within_limits(100, tmp_path) == room

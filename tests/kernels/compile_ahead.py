@@ -5,13 +5,13 @@ import json
 import re
 import subprocess
 import tempfile
+from pathlib import Path
 
 import triton
 from triton.backends.compiler import GPUTarget
-from triton.backends.nvidia.compiler import get_ptxas
 from triton.compiler import ASTSource
 
-from torchspdhg.kernels.gpu import projectors, steps
+from torchspdhg.kernels.gpu import landing, projectors, steps, upright
 
 BOTH = (False, True)
 # The variants that need the most registers.
@@ -21,6 +21,9 @@ VARIANTS = [
         {"SOLID": BOTH, "TRANSPOSE": BOTH, "SLICES": (4,), "BLOCK": (projectors._BLOCK,)},
     ),
     (projectors.gather, {"SLICES": (4,), "BLOCK": (projectors._BLOCK,)}),
+    (upright.gather_upright, {"SOLID": BOTH, "SLICES": (4,), "BLOCK": (projectors._BLOCK,)}),
+    (landing.land, {"SOLID": (True,), "CURVED": (False,), "BLOCK": (landing._BLOCK,)}),
+    (landing.land, {"SOLID": (False,), "CURVED": (True,), "BLOCK": (landing._BLOCK,)}),
     (steps.fit, {"WEIGHTED": (True,), "MODES": (64,), "BLOCK": (steps._BINS,)}),
     (steps.tv, {"SOLID": BOTH, "ISOTROPIC": (True,), "MORE": (True,), "BLOCK": (steps._PIXELS,)}),
 ]
@@ -35,7 +38,7 @@ def type_of(kernel, parameter):
         return "i32"
     return (
         "*fp64"
-        if kernel is projectors.trace and parameter.name not in ("image", "data")
+        if kernel is projectors.trace and parameter.name not in ("image", "turned", "data")
         else "*fp32"
     )
 
@@ -46,7 +49,7 @@ def spilled_bytes(ptx):
         with open(f"{folder}/kernel.ptx", "w") as file:  # noqa: PTH123
             file.write(ptx)
         command = [
-            get_ptxas(int(architecture[3:5])).path,
+            Path(triton.__file__).parent / "backends/nvidia/bin/ptxas",
             "-v",
             f"-arch={architecture}",
             file.name,

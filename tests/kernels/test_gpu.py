@@ -5,14 +5,17 @@ import sys
 
 import pytest
 import torch
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from torch._subclasses.fake_tensor import DataDependentOutputException, FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchspdhg as tsp
 from tests.helpers import every_geometry, python, random, relative, small_scan, turn
-from torchspdhg.arrays import devices as _devices
+from torchspdhg.ct._backprojection import landing_of
 from torchspdhg.functionals import HuberTV, LeastSquares, NonNegative, TotalVariation
-from torchspdhg.kernels import gpu
+from torchspdhg.kernels import Rays, devices, gpu
+from torchspdhg.kernels._upright import upright_table
 from torchspdhg.operators import Radon, dot_test
 
 pytest.importorskip("triton")
@@ -96,12 +99,56 @@ def test_torch_takes_over_with_one_warning(fault, monkeypatch):
     assert (len(caught), result.backend) == (1, "torch")
 
 
-@pytest.mark.parametrize(("cuda", "mps", "chosen"), [(1, 1, "cuda"), (0, 1, "mps"), (0, 0, "cpu")])
-def test_auto_prefers_cuda_then_mps(cuda, mps, chosen, monkeypatch):
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: bool(cuda))
-    monkeypatch.setattr(torch.cuda, "device_count", lambda: cuda)
-    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: bool(mps))
-    assert _devices.choose_device("auto").type == chosen
+@pytest.mark.parametrize(
+    ("gpu_kind", "triton", "gpu_seconds", "chosen"),
+    [
+        ("cuda", True, 9, "cuda"),
+        ("cuda", False, 9, "cpu"),
+        ("mps", False, 9, "cpu"),
+        ("mps", False, 0.1, "mps"),
+    ],
+)
+def test_auto_takes_the_faster_path_and_says_so(
+    gpu_kind, triton, gpu_seconds, chosen, monkeypatch, recwarn
+):
+    monkeypatch.setattr(torch.cuda, "is_available", lambda: gpu_kind == "cuda")
+    monkeypatch.setattr(torch.backends.mps, "is_available", lambda: gpu_kind == "mps")
+    monkeypatch.setattr(gpu, "trusted", lambda device: triton)
+    assert devices._pair_seconds(torch.device("cpu")) > 0
+    monkeypatch.setattr(devices, "_pair_seconds", lambda d: 1 if d.type == "cpu" else gpu_seconds)
+    monkeypatch.setattr(devices, "_faster_of", devices._faster_of.__wrapped__)
+    assert devices.choose_device("auto").type == chosen
+    assert sum(f"using {chosen}" in str(caught.message) for caught in recwarn) == (not triton)
+
+
+@settings(max_examples=12)
+@given(
+    angles=st.lists(st.floats(-7, 7), min_size=1, max_size=2),
+    shape=st.tuples(*[st.integers(1, 9)] * 3),
+    panel=st.tuples(st.integers(1, 9), st.integers(2, 14)),
+    center=st.floats(-0.3, 1.3),
+    voxel=st.sampled_from([1.0, 0.4, 2.3]),
+    pitch=st.sampled_from([0, 9]),
+)
+def test_upright_panels_gather_the_exact_transpose(angles, shape, panel, center, voxel, pitch):
+    placed = {"center": center * panel[1], "center_row": (1 - center) * panel[0], "pitch": pitch}
+    cone = tsp.ConeBeam(
+        angles, panel, source_to_axis=30, source_to_detector=50, slant=0.1, **placed
+    )
+    for geometry in (cone, cone.central_fan()):
+        grid, y = shape[-geometry.ndim :], random(*geometry.shape)
+        assert upright_table(Rays(geometry, grid, voxel)) is not None
+        A, plain = (Radon(geometry, grid, voxel, backend=name) for name in ("triton", "torch"))
+        assert (A.T(y.to(DEVICE)).cpu() - plain.T(y)).abs().max() < 1e-11
+
+
+@pytest.mark.parametrize("name", ["parallel", "fan", "curved", "tilted", "laminography"])
+def test_fbp_back_projects_as_torch_does(name):
+    geometry = every_geometry(9, 3, 4)[name]
+    landing, sides = landing_of(geometry, 0, 1.2), (3 if geometry.ndim == 3 else 1, 7, 10)
+    views = random(2, *geometry.shape).reshape(2, 3, -1, geometry.shape[-1])
+    found = landing.backprojected(views.to(DEVICE), sides, "triton")
+    assert relative(found, landing.backprojected(views, sides, "torch")) < 1e-9
 
 
 def test_kernels_compile_for_real_gpus_without_spills(tmp_path):
@@ -112,7 +159,7 @@ def test_kernels_compile_for_real_gpus_without_spills(tmp_path):
     built = [json.loads(line) for line in run.stdout.splitlines()]
     assert {(row["kernel"], row["target"]) for row in built} == {
         (kernel, target)
-        for kernel in ("trace", "gather", "fit", "tv")
+        for kernel in ("trace", "gather", "gather_upright", "land", "fit", "tv")
         for target in (80, 90, "gfx942")
     }
     assert [row for row in built if row["spills"] or not row["bytes"]] == []
@@ -184,7 +231,7 @@ def test_epochs_stay_on_the_device_and_never_wait(name, weighted, trusted, fake_
     assert solver.backend == ("triton" if trusted else "torch")
 
 
-@pytest.mark.parametrize(("name", "per_step"), [("parallel", 4), ("fan", 5)])
+@pytest.mark.parametrize(("name", "per_step"), [("parallel", 5), ("fan", 5), ("cone", 5)])
 def test_launches_per_step(name, per_step, fake_cuda):
     build, launches = fake_cuda
     solver = build(every_geometry(8, 20)[name], True, False, 20)
@@ -194,3 +241,13 @@ def test_launches_per_step(name, per_step, fake_cuda):
     with Operations() as operations:
         solver._engine.run(solver._state, draws)
     assert len(launches) + len(operations.names) == per_step * 20 + 2
+
+
+def test_an_epoch_adds_few_calls_to_its_steps(fake_cuda):
+    build, _ = fake_cuda
+    solver = build(every_geometry(8, 360)["parallel"], True, False, 30)
+    for _ in range(2):
+        solver.advance()
+    with Operations() as operations:
+        solver.advance()
+    assert len(operations.names) - 30 <= 33, operations.names  # each step turns the image once

@@ -177,7 +177,7 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
     objectives, gaps = (np.array(list(gathered(name))) for name in ("objective", "gap"))
     certified, notes = all(gathered("certified")), plan["notes"]
     if plan["overlap"] and len(gaps) > 1:
-        # Only an older plan has these. Each slab's gap is that of a problem of its own, and says nothing of the volume's.
+        # Only an older plan has these. A slab's gap is that of its own problem, and not the volume's.
         objectives, gaps, certified = np.array(math.nan), np.array(math.inf), False
         notes = [
             *notes,

@@ -62,13 +62,8 @@ def memory_needed(
     """The peak bytes of a reconstruction above its input."""
     slices = shape[0] if len(shape) > geometry.ndim else 1
     images, sinograms = 13 + 2 * (len(shape) == 3), 5 + 4 * weighted
-    if (
-        on_gpu
-    ):  # the TV pass writes to spare arrays, a projection turns the image, and a fan has a table
-        images, sinograms = (
-            images + 2 + len(shape),
-            sinograms + 3 * (geometry.divergent and len(shape) == 2),
-        )
+    if on_gpu:  # the TV pass writes to spare arrays, and a projection turns the image
+        images += 2 + len(shape)
     return (
         itemsize
         * items

@@ -19,7 +19,7 @@ _MARGIN = 64  # rows beside those asked for, which mends and filters may read
 
 
 class Decoded:
-    """Stands in for a stack's array. Its `rows` are copied to `path` on first use; others are read as before."""
+    """Stands in for a stack's array. Its `rows` are copied to `path` on first use, and no others."""
 
     def __init__(self, stack: Stack, rows: range, path: Path) -> None:
         self._array, self._axis, self._rows, self._path = (

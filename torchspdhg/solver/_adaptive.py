@@ -39,7 +39,7 @@ class Steering:
         self._smooth = all(ramps) or all(b.f.conjugate_convexity > 0 for b in problem.data)
         side = max(problem.shape[-2:]) if any(ramps) else 0
         first = min(max(math.sqrt(side / _FULL_SIDE), _FIRST_BALANCES[0]), _FIRST_BALANCES[1])
-        self.first = first * natural
+        self.first, self._most = first * natural, _WIDEST * natural
         self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
         self.ratio = min(4.0, schedule.steps_per_epoch**0.4)
         self.stride = _STRIDE if math.prod(problem.shape) >= _SAMPLE_FROM else 1
@@ -57,7 +57,7 @@ class Steering:
         # A smooth term's dual forgets its errors at a rate of σ an epoch, so σ must not collapse.
         least = min(_LEAST_BALANCE, _LEAST_FORGETTING / epoch) if self._smooth else 1 / _WIDEST
         steered = (balance * excess**gain).to(self._natural.dtype)
-        return steered.clamp(least * self._natural, _WIDEST * self._natural)
+        return steered.clamp(least * self._natural, self._most)
 
 
 class AdaptiveSizes(StepSizes):
@@ -82,7 +82,9 @@ class AdaptiveSizes(StepSizes):
         metric[len(problem.data) :] = [
             self._steering.ratio * part for part in metric[len(problem.data) :]
         ]
-        self._metric = self._sample([(1 / tau).expand(problem.shape)], 0), self._sample(metric, 0)
+        self._wide = widest_float(tau.device)  # in which the squares stay in range
+        parts = [(1 / tau).expand(problem.shape)], metric
+        self._metric = [self._sample(part, 0).to(self._wide) for part in parts]
 
     def _sample(self, variables: Sequence[Tensor], batch_ndim: int) -> Tensor:
         flat = (variable.detach().flatten(batch_ndim) for variable in variables)
@@ -96,10 +98,9 @@ class AdaptiveSizes(StepSizes):
         balance = self.memory["balance"]
         now = {"x": self._sample([state.x], balance.ndim), "y": self._sample(state.y, balance.ndim)}
         if "x" in self.memory:
-            wide = widest_float(balance.device)  # in which the squares stay in range
             primal, dual = (
-                ((now[name] - self.memory[name]).to(wide).square() * metric).sum(-1)
+                (now[name] - self.memory[name]).to(self._wide).square_() @ metric
                 for name, metric in zip("xy", self._metric, strict=True)
             )
-            balance = self._steering.steered(balance.to(wide), primal, dual, state.epoch)
+            balance = self._steering.steered(balance.to(self._wide), primal, dual, state.epoch)
         self.remember({"balance": balance} | now)

@@ -13,6 +13,7 @@ from torch import Tensor
 from torchspdhg.functionals.forms import BoxForm, FieldForm, fit_form
 from torchspdhg.kernels import step_kernels
 from torchspdhg.operators.forms import DifferenceForm
+from torchspdhg.solver._dual_tables import DualTables
 from torchspdhg.solver._engine import Engine
 from torchspdhg.solver._problem import Block, Problem
 from torchspdhg.solver._state import State
@@ -32,13 +33,11 @@ def plain_tv(blocks: Sequence[Block]) -> FieldForm | None:
 
 def per_item(problem: Problem, *values: Tensor | float) -> Tensor:
     """A table with one row for each batch item, of values that are constant over the item."""
-    ones = problem.like.new_ones(problem.batch_shape)
+    like, batch = problem.like, problem.batch_shape
 
     def column(value: Tensor | float) -> Tensor:
-        if isinstance(value, Tensor):
-            while value.ndim > ones.ndim:
-                value = value.squeeze(-1)
-        return ones * value
+        own = value.to(like) if isinstance(value, Tensor) else like.new_full((), value)
+        return own.reshape(own.shape[: len(batch)]).expand(batch)
 
     return torch.stack([column(value) for value in values], -1).reshape(-1, len(values))
 
@@ -86,6 +85,9 @@ class FusedEngine(Engine):
         ]
         self._squares = [self._squares_of(number) for number in range(len(problem.data))]
         self._ready_for: object = None
+        self._one, self._reach = (problem.like.new_full((), v) for v in (1.0, 1 / self.chances[-1]))
+        weights = {n: own[1] for n, own in enumerate(self._squares) if own is not None}
+        self._dual_tables = DualTables(self.sizes, weights)
 
     def _squares_of(self, number: int) -> tuple[Tensor, Tensor] | None:
         """The data and weights of a block that the least-squares kernel can step."""
@@ -99,25 +101,20 @@ class FusedEngine(Engine):
 
     def _update_tables(self) -> None:
         self._table, self._ready_for = self._image_table(), self.sizes.memory
-        self._metrics = []
-        for number, squares in enumerate(self._squares):
-            sigma, ramp = self.sizes.sigma(number), self.sizes.ramps[number]
-            basis = coupling = sigma.new_zeros(0, 0)
-            if squares is not None and ramp is not None:
-                basis, coupling = ramp.basis, ramp.coupling(sigma)
-                if squares[1].ndim:
-                    coupling = coupling.expand(*squares[1].shape[:-1], -1, -1).contiguous()
-            self._metrics.append((sigma.contiguous(), basis, coupling))
+        self._metrics = self._dual_tables.updated()
 
     def _image_table(self) -> Tensor:
         problem = self.problem
-        tv: list[Tensor | float] = [0.0, 0.0, 1.0]
+        tv: list[Tensor | float] = [self._one] * 3
         if (norm := plain_tv(problem.regularizers)) is not None:
             sigma, self._isotropic = self.sizes.sigma(len(problem.data)), norm.isotropic
-            shrink = norm.weight / (norm.weight + sigma * norm.threshold) if norm.threshold else 1.0
+            shrink = (
+                norm.weight / (norm.weight + sigma * norm.threshold)
+                if norm.threshold
+                else self._one
+            )
             tv = [sigma, norm.weight, shrink]
-        reach = 1 / self.chances[-1]
-        return per_item(problem, self.sizes.tau, *tv, *self._ends(), 1.0, reach)
+        return per_item(problem, self.sizes.tau, *tv, *self._ends(), self._one, self._reach)
 
     def _ends(self) -> tuple[Tensor | float, Tensor | float]:
         """The bounds for the kernels, which know only two numbers. `_confine` applies any others."""

@@ -71,6 +71,10 @@ class StepSizes:
             self._scaled[block] = self._sigmas[block] * self._per_item("balance", shape)
         return self._scaled[block]
 
+    def unbalanced(self, block: int) -> Tensor:
+        """A block's dual step at a balance of 1."""
+        return self._sigmas[block]
+
     def after_step(self) -> Tensor | float:
         """Move on by one step, and return that step's extrapolation `θ`."""
         return self.theta

@@ -89,14 +89,10 @@ def _watch(
     stops: Callable[[Progress], bool],
 ) -> None:
     seen = None
-    while (
-        any(codes := {rank: process.poll() for rank, process in ranks.items()}.values())
-        or None in codes
-    ):
+    while any([process.poll() != 0 for process in ranks.values()]):  # noqa: C419  (polls every one)
         if failed := {rank: p.returncode for rank, p in ranks.items() if p.returncode}:
-            rank = min(
-                failed, key=failed.__getitem__
-            )  # a signal ended the first; the others only lost it
+            # A signal ended the first; the others only lost it.
+            rank = min(failed, key=failed.__getitem__)
             lines = (folder / f"rank-{rank}.log").read_text(errors="replace").strip().splitlines()
             cause = f"signal {-failed[rank]}" if failed[rank] < 0 or not lines else lines[-1][:300]
             raise LostRank(

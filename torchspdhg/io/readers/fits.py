@@ -41,6 +41,8 @@ def _image(path: Path) -> Iterator[Any]:
 class Pages:
     """The images of some files as one 3D array, of which only the rows asked for are read."""
 
+    by_frame = True
+
     def __init__(self, paths: Sequence[Path]) -> None:
         self._pages: list[tuple[Path, tuple[int, ...]]] = []
         sizes = {}

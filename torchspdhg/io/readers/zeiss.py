@@ -94,6 +94,8 @@ class _Container:
 class _Images:
     """Streams as one 3D array, of which only the rows asked for are kept."""
 
+    by_frame = True
+
     def __init__(
         self, streams: Sequence[tuple[Path, str, np.dtype]], size: tuple[int, ...]
     ) -> None:

@@ -7,8 +7,10 @@ import torch
 from torch import Tensor
 
 from torchspdhg.geometry import ConeBeam, FanBeam, ParallelBeam
+from torchspdhg.kernels._landing import Landing
 from torchspdhg.kernels._rays import Rays
 from torchspdhg.kernels.cpu.steps import NumbaSteps
+from torchspdhg.kernels.gpu.landing import backprojected
 from torchspdhg.kernels.gpu.projectors import TritonProjector
 from torchspdhg.kernels.gpu.steps import TritonSteps
 from torchspdhg.kernels.reference import ReferenceProjector
@@ -38,6 +40,7 @@ def errors(device: torch.device) -> dict[str, float]:
         "parallel beam": (ParallelBeam(angles, 13), (7, 10), 5),
         "fan beam": (fan(angles, 13, **distances), (7, 10), 1),
         "cone beam": (cone(angles, (4, 7), **distances), (3, 5, 6), 1),
+        "turned panel": (cone(angles[1:3], (4, 7), tilt=0.1, **distances), (3, 5, 6), 1),
     }
     found = {}
     for name, (geometry, shape, items) in cases.items():
@@ -54,6 +57,11 @@ def errors(device: torch.device) -> dict[str, float]:
             projector.project(image, outputs[-1][0])
             projector.backproject(data, outputs[-1][1])
         found[name] = _error(*outputs)
+    landing, views = Landing(_random(4, 4, 4).numpy() + np.array([0, 0, 0, 9])), _random(2, 4, 3, 5)
+    found["FBP"] = _error(
+        [backprojected(landing, views.to(device), (2, 3, 5))],
+        [landing.backprojected(views, (2, 3, 5), "torch")],
+    )
     for shape in ((9, 17), (3, 5, 11)):
         found[f"{len(shape)}D step"] = _error(
             _step(TritonSteps, device, shape), _step(NumbaSteps, _HOST, shape)

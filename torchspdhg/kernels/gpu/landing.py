@@ -52,7 +52,8 @@ def land(
     BLOCK: tl.constexpr,
 ) -> None:
     """Each lane sums the views at one voxel. The arc's two numbers follow the table."""
-    size, real = slices.to(tl.int64) * height * width, image.dtype.element_ty
+    size = slices.to(tl.int64) * height * width
+    real = image.dtype.element_ty
     program, blocks = tl.program_id(0).to(tl.int64), (size + BLOCK - 1) // BLOCK
     item, at = program // blocks, program % blocks * BLOCK + tl.arange(0, BLOCK)
     live, arc = at < size, table + 16 * views

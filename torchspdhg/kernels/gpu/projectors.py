@@ -1,4 +1,4 @@
-"""Joseph's method in Triton. Parallel beams gather both ways; other transposes use atomics.
+"""Joseph's method in Triton. Parallel beams and upright panels gather both ways; other transposes use atomics.
 
 A program serves `SLICES` batch items, which share its indices and weights. Offsets are 64-bit.
 """
@@ -14,7 +14,9 @@ from torch import Tensor
 from torchspdhg.arrays.tensors import upload
 from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import TIE, Rays
+from torchspdhg.kernels._upright import upright_table
 from torchspdhg.kernels.gpu import _launch
+from torchspdhg.kernels.gpu.upright import gather_upright
 
 _BLOCK = 128
 _TIE = tl.constexpr(TIE)
@@ -42,6 +44,7 @@ def _of_axis(axis: tl.tensor, up: tl.tensor, down: tl.tensor, right: tl.tensor) 
 )
 def trace(
     image: tl.tensor,
+    turned: tl.tensor,
     data: tl.tensor,
     table: tl.tensor,
     coordinates: tl.tensor,
@@ -59,7 +62,11 @@ def trace(
     SLICES: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
-    """Each lane follows one ray through the planes of its major axis."""
+    """Each lane follows one ray through the planes of its major axis.
+
+    Rays that step along the rows use `turned`, the image with its last two axes swapped, so that
+    neighbouring lanes always touch neighbouring addresses.
+    """
     program, blocks = tl.program_id(0).to(tl.int64), (total.to(tl.int64) + BLOCK - 1) // BLOCK
     item = (program // blocks * SLICES + tl.arange(0, SLICES))[:, None]
     ray = program % blocks * BLOCK + tl.arange(0, BLOCK)
@@ -100,17 +107,15 @@ def trace(
     area = height.to(tl.int64) * width
     major_size, major_stride = (
         _of_axis(major, slices, height, width),
-        _of_axis(major, area, width, 1),
+        _of_axis(major, area, width, height),
     )
-    inner_size, inner_stride = (
-        _of_axis(inner, slices, height, width),
-        _of_axis(inner, area, width, 1),
-    )
+    inner_size = _of_axis(inner, slices, height, width)
     outer_size, outer_stride = (
         _of_axis(outer, slices, height, width),
         _of_axis(outer, area, width, 1),
     )
-    grid, integral = image + item * slices * area, data + item * total + ray[None, :]
+    grid = tl.where(major == 2, turned, image)[None, :] + item * slices * area
+    integral = data + item * total + ray[None, :]
     summed = (
         tl.load(integral, live, 0) * length[None, :]
         if TRANSPOSE
@@ -127,7 +132,7 @@ def trace(
                 1 - tl.abs(across - near),
                 (plane < major_size) & (near >= 0) & (near < inner_size),
             )
-            offset = plane * major_stride + near.to(tl.int32) * inner_stride
+            offset = plane * major_stride + near.to(tl.int32)
             if SOLID:
                 far = tl.floor(beyond) + corner // 2
                 weight, inside = (
@@ -209,34 +214,38 @@ class TritonProjector(Projector):
                 math.ceil(2 * rays.hats[:, 3].max()),
             )
 
+        self._upright = None
+        if (table := upright_table(rays)) is not None:
+            self._upright = upload(np.append(table, rays.voxel_size), device, dtype)
+
     def _project(self, image: Tensor, out: Tensor) -> None:
-        self._trace(image, out, False)
+        self._trace(image, image.mT.contiguous(), out, False)
 
     def _backproject(self, data: Tensor, out: Tensor) -> None:
-        rays = self.rays
-        if not rays.parallel:
-            return self._trace(out.zero_(), data, True)
-        programs, slices = _programs(len(out), math.prod(rays.shape))
-        sizes = len(out), rays.views, rays.bins, *rays.shape, self._taps
-        _launch.launch(gather, programs, out, data, self._hats, *sizes, SLICES=slices, BLOCK=_BLOCK)
+        rays, items, area = self.rays, len(out), math.prod(self.rays.volume[1:])
+        if rays.parallel:
+            programs, slices = _programs(items, area)
+            sizes = items, rays.views, rays.bins, *rays.shape, self._taps
+            _launch.launch(
+                gather, programs, out, data, self._hats, *sizes, SLICES=slices, BLOCK=_BLOCK
+            )
+        elif self._upright is not None:
+            programs, slices = _programs(items * rays.volume[0], area)
+            sizes = items, rays.views, rays.rows, rays.bins, *rays.volume
+            constants = {"SOLID": len(rays.shape) == 3, "SLICES": slices, "BLOCK": _BLOCK}
+            _launch.launch(gather_upright, programs, out, data, self._upright, *sizes, **constants)
+        else:
+            self._trace(out.zero_(), turned := out.new_zeros(out.mT.shape), data, True)
+            out += turned.mT
 
-    def _trace(self, image: Tensor, data: Tensor, transpose: bool) -> None:
+    def _trace(self, image: Tensor, turned: Tensor, data: Tensor, transpose: bool) -> None:
         rays = self.rays
         total = rays.views * rays.rows * rays.bins
         programs, slices = _programs(len(image), total)
         sizes = len(image), total, rays.rows, rays.bins, *rays.volume, max(rays.shape)
-        solid = len(rays.shape) == 3
+        constants = {"SOLID": len(rays.shape) == 3, "TRANSPOSE": transpose, "SLICES": slices}
         _launch.launch(
-            trace,
-            programs,
-            image,
-            data,
-            *self._lines,
-            *sizes,
-            SOLID=solid,
-            TRANSPOSE=transpose,
-            SLICES=slices,
-            BLOCK=_BLOCK,
+            trace, programs, image, turned, data, *self._lines, *sizes, **constants, BLOCK=_BLOCK
         )
 
 
