@@ -4,10 +4,10 @@ import ast
 import graphlib
 import inspect
 import re
-import runpy
 import typing
 
 from tests.helpers import ROOT
+from tests.surface import members, parameters, public
 
 MODULES = {
     ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text("utf-8"))
@@ -53,11 +53,11 @@ def test_the_root_holds_only_public_modules():
 
 
 def test_public_parameters_have_named_types():
-    api, bare = runpy.run_path(str(ROOT / "scripts/api_reference.py")), []
-    for module, _, objects in api["public"]():
+    bare = []
+    for module, _, objects in public():
         for name, value in objects.items():
-            members = api["members"](value) if inspect.isclass(value) else ()
-            for inner, member in [("", value), *members]:
-                for p in [] if isinstance(member, property) else api["parameters"](member):
+            found = members(value) if inspect.isclass(value) else ()
+            for inner, member in [("", value), *found]:
+                for p in [] if isinstance(member, property) else parameters(member):
                     bare += [f"{module}.{name}.{inner}({p.name})"] * (p.annotation is typing.Any)
     assert bare == []

@@ -1,7 +1,6 @@
 """The manual's code runs, its commands parse, and its links lead somewhere."""
 
 import re
-import runpy
 import shlex
 
 import pytest
@@ -40,10 +39,3 @@ def test_a_page(page, tmp_path, monkeypatch):
 def test_every_reading_option_is_in_the_manual():
     text = (ROOT / "docs/files.md").read_text(encoding="utf-8")
     assert [name for name in LOADING if f"`--{name.replace('_', '-')}" not in text] == []
-
-
-def test_the_api_reference_is_current():
-    api = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
-    assert api["PAGE"].read_text(encoding="utf-8") == api["render"](), (
-        "run scripts/api_reference.py"
-    )

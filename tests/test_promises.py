@@ -5,7 +5,6 @@ format gets a new file beside the old one.
 """
 
 import inspect
-import runpy
 import shutil
 
 import numpy as np
@@ -14,6 +13,7 @@ import torch
 
 import torchspdhg as tsp
 from tests.helpers import ROOT, relative, tv_problem
+from tests.surface import members, parameters, public
 from torchspdhg.batch._jobs import read_job_file
 from torchspdhg.batch._records import read_record
 from torchspdhg.cli._parser import build_parser
@@ -21,7 +21,6 @@ from torchspdhg.io import WRITERS
 from torchspdhg.lab._store import Store
 
 FIXTURES = ROOT / "tests/fixtures"
-API = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
 
 
 def surface(with_inherited=False):
@@ -29,16 +28,14 @@ def surface(with_inherited=False):
 
     def described(path, value):
         yield path
-        for place, p in enumerate([] if isinstance(value, property) else API["parameters"](value)):
+        for place, p in enumerate([] if isinstance(value, property) else parameters(value)):
             where = place if p.kind == p.POSITIONAL_OR_KEYWORD else "*"
             yield f"{path}({where}: {p.replace(annotation=p.empty)})"
 
-    for module, _, objects in API["public"]():
+    for module, _, objects in public():
         for name, value in objects.items():
             yield from described(f"{module}.{name}", value)
-            for inner, member in (
-                API["members"](value, with_inherited) if inspect.isclass(value) else ()
-            ):
+            for inner, member in members(value, with_inherited) if inspect.isclass(value) else ():
                 yield from described(f"{module}.{name}.{inner}", member)
     (commands,) = (action.choices for action in build_parser()._actions if action.choices)
     for name, command in commands.items():

@@ -28,7 +28,7 @@ def errors(text):
     return [float(value) for value in re.findall(r"(?:error|loss) ([0-9.]+)", text)]
 
 
-@pytest.mark.parametrize("name", ["ct.py", "deblurring.py", "learn_tv_weight.py"])
+@pytest.mark.parametrize("name", ["ct.py", "deblurring.py"])
 def test_examples_that_improve_on_their_start(name, monkeypatch):
     first, *_, last = errors(printed(name, monkeypatch))
     assert last < 0.7 * first
@@ -38,14 +38,6 @@ def test_examples_that_improve_on_their_start(name, monkeypatch):
 def test_examples_that_converge(name, monkeypatch):
     text = printed(name, monkeypatch)
     assert "converged" in text and "gap ≤" in text and errors(text)[0] < 16
-
-
-def test_the_sampling_study(monkeypatch):
-    epochs = [
-        int(count)
-        for count in re.findall(r"(\d+) epochs", printed("subsets_and_sampling.py", monkeypatch))
-    ]
-    assert len(epochs) == 12 and max(epochs[-3:]) < min(epochs[:4])
 
 
 def test_the_cone_beam_script(data, tmp_path, monkeypatch):
@@ -120,7 +112,7 @@ def test_the_quick_experiments(tmp_path):
 
 def test_the_quick_benchmarks(tmp_path):
     python(SCRIPTS / "benchmarks/run.py", "-o", tmp_path, "--quick", "--peer-seconds", "1")
-    assert (tmp_path / "results.md").read_text(encoding="utf-8").count("## ") == 8
+    assert (tmp_path / "results.md").read_text(encoding="utf-8").count("## ") == 14
     assert (tmp_path / "time-to-solution.png").exists()
 
 

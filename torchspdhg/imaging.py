@@ -6,7 +6,13 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.noise import noise_level, sample_lines
-from torchspdhg.arrays.tensors import as_tensor, non_negative_parameter, require_finite
+from torchspdhg.arrays.precision import full_precision
+from torchspdhg.arrays.tensors import (
+    as_tensor,
+    detached,
+    needs_gradient,
+    non_negative_parameter,
+)
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import positive, warn
 from torchspdhg.errors import InputError
@@ -14,11 +20,12 @@ from torchspdhg.functionals import Box, LeastSquares, TotalVariation
 from torchspdhg.kernels.devices import place
 from torchspdhg.monitors import Gap
 from torchspdhg.operators import Blur, Identity, LinearOperator
-from torchspdhg.solver import SPDHG, Block, Callback, Problem, Result
+from torchspdhg.solver import SPDHG, Block, Callback, Problem, Replay, Result
 
 _LEAST_NOISE = 4e-3  # of the contrast: about the rounding of 8 bits
 
 
+@full_precision()
 def deblur(
     image: ArrayLike,
     kernel: ArrayLike,
@@ -43,8 +50,11 @@ def deblur(
     `reconstruct`.
     """
     image, kernel = as_tensor("image", image), as_tensor("kernel", kernel)
+    if needs_gradient(kernel):
+        warn("no gradient reaches the kernel")
     if image.ndim < kernel.ndim:
         raise InputError(f"an image of shape {tuple(image.shape)} has fewer axes than the kernel")
+    kernel = kernel.detach()
     A = Blur(kernel, tuple(image.shape[-kernel.ndim :]), edges)
     # A wide kernel averages the noise, so less weight serves; the power is fitted to photographs.
     mass = float(kernel.abs().sum()) or 1.0
@@ -53,6 +63,7 @@ def deblur(
     return model.solve(tv, smoothing, gain, subsets, epochs, Gap(tol), seed, callback)
 
 
+@full_precision()
 def denoise(
     image: ArrayLike,
     *,
@@ -98,7 +109,8 @@ class _Restoration:
         device: Device | None,
     ) -> None:
         self.home, self.A, self.box = image.device, A, box
-        self.fit = LeastSquares(place(image.detach(), device), mask=mask)
+        self.image, self.mask = place(image, device), mask
+        self.fit = LeastSquares(self.image.detach(), mask=mask)
         self.batch_ndim, self.warnings = image.ndim - len(A.domain_shape), list[dict[str, str]]()
         if image.ndim >= 3 and image.shape[-1] in (3, 4) and min(image.shape[-3:-1]) > 4:
             text = (
@@ -134,17 +146,36 @@ class _Restoration:
         if not automatic and smoothing != 1:
             raise InputError("smoothing scales the automatic TV weight; give it or tv, not both")
         weight = (
-            positive("smoothing", smoothing) * self.automatic_tv(gain)
+            positive("smoothing", detached(smoothing)) * self.automatic_tv(gain)
             if automatic
             else non_negative_parameter("tv", tv)
         )
-        problem = Problem(
-            Block(self.fit, self.A).split(subsets),
-            TotalVariation(weight) if weight.any() else None,
-            self.box,
-        )
-        start = problem.g.nearest(require_finite("image", self.fit.data))
-        result = SPDHG(problem, seed=seed, start=start).solve(epochs, gap, callback)
+        if needs_gradient(smoothing):
+            weight = weight * (smoothing / detached(smoothing))
+        given = {"image": self.image, "weight": weight}
+
+        def problem_of(values: dict[str, Tensor]) -> Problem:
+            own = {name: values.get(name, value.detach()) for name, value in given.items()}
+            blocks = Block(LeastSquares(own["image"], mask=self.mask), self.A).split(subsets)
+            return Problem(
+                blocks, TotalVariation(own["weight"]) if weight.any() else None, self.box
+            )
+
+        def solver_of(values: dict[str, Tensor]) -> SPDHG:
+            problem, fit = (
+                problem_of(values),
+                LeastSquares(values.get("image", self.fit.data), mask=self.mask),
+            )
+            start = problem.g.nearest(fit.data).expand(*problem.batch_shape, *problem.shape)
+            return SPDHG(problem, seed=seed, start=start)
+
+        inputs = {name: value for name, value in given.items() if needs_gradient(value)}
+        if "weight" in inputs and not weight.all():
+            raise InputError("tv must be above zero to have a gradient")
+        result = solver_of({}).solve(epochs, gap, callback)
+        if inputs and result.ended != "diverged":
+            taken = result.epochs
+            Replay(inputs, solver_of, lambda _: taken).attach(result, problem_of(inputs))
         result.image, result.warnings = result.image.to(self.home), self.warnings
         result.settings |= {"tv": weight.tolist(), "subsets": subsets, "tol": gap.tol}
         return result

@@ -16,7 +16,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchspdhg as tsp
 from torchspdhg import kernels
-from torchspdhg.ct import memory_needed
+from torchspdhg.ct import _backprojection, _fbp, memory_needed
 from torchspdhg.operators import Radon
 
 WARP, SEGMENT = 32, 32  # lanes, and bytes
@@ -154,13 +154,18 @@ def whole_runs(size):
 
 
 def fbp_launches(geometry):
-    from torch._subclasses.fake_tensor import FakeTensorMode
-
     ledger, scan = Ledger(), tsp.Scan(torch.ones(geometry.shape), geometry)
-    with triton_on_numba(ledger), FakeTensorMode(allow_non_fake_inputs=True):
-        vars(scan)["sinogram"] = torch.empty(geometry.shape, device="cuda")
-        with ledger:
-            tsp.fbp(scan)
+    with (
+        triton_on_numba(ledger),
+        mock.patch.object(_fbp, "_ON_HOST", _fbp._ON_DEVICE),
+        mock.patch.multiple(
+            _backprojection,
+            choose_backend=lambda *_: "triton",
+            interpolating_projector=lambda *_: None,
+        ),
+        ledger,
+    ):
+        tsp.fbp(scan)
     return ledger.counts["launches"]
 
 

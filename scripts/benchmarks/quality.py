@@ -35,6 +35,7 @@ def by_svmbir(scan, like):
             num_rows=len(like),
             num_cols=len(like),
             verbose=0,
+            num_threads=torch.get_num_threads(),
             svmbir_lib_path=cache,
         )[0]
     turns = [
@@ -62,6 +63,7 @@ def run(given):
             for who, own in images(scan, given.quick).items()
             if own
         }
+        print(name, scores, flush=True)
         made.append({"object": name, "views": views, "noise": f"{100 * noise:g} %"} | scores)
     for name, options in {} if given.quick else REAL.items():
         if (folder / name).exists():

@@ -19,6 +19,7 @@ PARTS = (
     "batches",
     "volumes",
     "gpu_counts",
+    "subsets",
     "solution",
 )
 

@@ -245,7 +245,8 @@ def test_sweep_ranks_draws_and_resumes(cli, scan, monkeypatch):
 
 
 def test_doctor_writes_one_report(cli, tmp_path):
-    assert cli("doctor", "--device", "cpu", "--report", path := tmp_path / "report.json")[0] == 0
+    path = tmp_path / "report.json"
+    assert cli("doctor", "--device", "cpu", "--report", path)[0] == 0
     report = json.loads(path.read_bytes())
     assert {row["verdict"] for row in report["checks"]} == {"ok"}
     assert [row["gap"] <= 1e-3 for row in report["solves"]] == [True] * 3

@@ -9,7 +9,7 @@ import scipy
 import torch
 
 import torchspdhg as tsp
-from tests.helpers import cvx_tv, dense, minimise, random, relative, small_scan, turn
+from tests.helpers import cvx_tv, dense, differences, minimise, random, relative, small_scan, turn
 from torchspdhg import functionals as fn
 from torchspdhg.operators import Radon, dot_test
 
@@ -179,3 +179,64 @@ def test_paganin_undoes_the_fringes_of_a_propagated_cylinder(tmp_path):
     )
     with pytest.raises(tsp.InputError, match="--propagation"):
         tsp.load(path, **options)
+
+
+@pytest.mark.parametrize(
+    "options", [{"prior": "tgv"}, {"support": random(8, 8) < 0.8}], ids=["tgv", "support"]
+)
+def test_tgv_and_a_support_on_the_fused_path_are_certified_against_cvxpy(options):
+    sinogram, geometry = small_scan(8, 6, dtype=torch.float64)
+    x, w, (down, right) = cp.Variable(64), cp.Variable((2, 64)), differences((8, 8))
+    penalty, constraints = cvx_tv(x, (8, 8)), [x >= 0]
+    if "support" in options:
+        constraints.append(x[~options["support"].numpy().ravel()] == 0)
+    else:
+        shear = (right @ w[0] + down @ w[1]) / 2
+        strain = cp.vstack([down @ w[0], shear, shear, right @ w[1]])
+        slope = cp.vstack([down @ x, right @ x]) - w
+        penalty = cp.sum(cp.norm(slope, 2, axis=0)) + 2 * cp.sum(cp.norm(strain, 2, axis=0))
+    misfit = cp.sum_squares(dense(Radon(geometry)) @ x - sinogram.numpy().ravel()) / 2
+    optimum, engines = minimise(misfit + 0.3 * penalty, constraints), set()
+    options = options | {"callback": lambda solver: engines.add(type(solver._engine).__name__)}
+    result = tsp.reconstruct(sinogram, geometry, image_shape=(8, 8), tv=0.3, epochs=3000, **options)
+    assert result.converged and result.certified and "Engine" not in engines
+    assert -1e-7 <= 1 - optimum / float(result.objective) <= float(result.gap) + 1e-7
+
+
+def test_the_weight_falls_with_texture_and_sees_correlated_noise():
+    geometry, flat = (
+        tsp.ParallelBeam(turn(180), 96),
+        tsp.phantoms.random_ellipses(96, seed=5).image(),
+    )
+    grain = torch.tensor(scipy.ndimage.gaussian_filter(random(96, 96).numpy() - 0.5, 1)).float()
+    white = np.random.default_rng(0).normal(0, 0.5, geometry.shape)
+    blurred = scipy.ndimage.gaussian_filter1d(white, 0.8)  # which keeps the low frequencies
+
+    def weight(image, noise):
+        return (
+            tsp.Model()
+            .settled(tsp.Scan(Radon(geometry)(image) + torch.tensor(noise), geometry))
+            .weight
+        )
+
+    assert weight(flat * (1 + 4 * grain), white) < 0.75 * weight(flat, white)
+    assert 0.6 < weight(flat, blurred) / weight(flat, white) < 1.2
+
+
+def test_rings_of_every_kind_go_and_a_cylinder_on_the_axis_stays():
+    geometry, phantom = tsp.ParallelBeam(turn(120), 96), tsp.phantoms.random_ellipses(96, seed=8)
+    wire = tsp.phantoms.Ellipses([(0.5, 0.1, 0.1, 0, 0, 0)], (96, 96))
+    clean = tsp.phantoms.gaussian_noise(phantom.project(geometry) + wire.project(geometry), 0.003)
+    spoilt = clean.clone()
+    spoilt[:, 20] = 0  # dead
+    spoilt[:, 30:37] += 1.0  # wide
+    spoilt[:50, 70] += 2.0  # partial
+    right, before = (tsp.fbp(data, geometry) for data in (clean, spoilt))
+    after = tsp.fbp(tsp.preprocess.RemoveRings().apply(tsp.Scan(spoilt, geometry)))
+    columns = tsp.preprocess.RemoveRings().apply(tsp.Scan(spoilt, geometry)).filled() - clean
+    for where in (20, slice(30, 37), 70):
+        assert columns[:, where].norm() < 0.4 * (spoilt - clean)[:, where].norm(), where
+    assert relative(after, right) < 0.2 * relative(before, right)
+    assert float(after[45:51, 45:51].mean() / right[45:51, 45:51].mean()) == pytest.approx(
+        1, abs=0.03
+    )

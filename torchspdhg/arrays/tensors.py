@@ -105,6 +105,8 @@ def parameter(name: str, values: Any) -> Tensor:
     """A number or array as a tensor; a plain number keeps all its digits."""
     if isinstance(values, bool | str) or values is None:
         raise InputError(f"{name} must be a number or an array, not {values!r}")
+    if isinstance(values, list | tuple) and any(isinstance(item, Tensor) for item in values):
+        return torch.stack([parameter(name, item) for item in values])
     plain = isinstance(values, int | float)
     return torch.tensor(values, dtype=torch.float64) if plain else as_tensor(name, values)
 
@@ -117,3 +119,13 @@ def non_negative_parameter(name: str, values: Any) -> Tensor:
             f"{name} must not be negative, but reaches {float(tensor.detach().min()):g}"
         )
     return tensor
+
+
+def needs_gradient(values: Any) -> bool:
+    """Whether autograd is to follow `values` now."""
+    return isinstance(values, Tensor) and values.requires_grad and torch.is_grad_enabled()
+
+
+def detached(values: Any) -> Any:
+    """A tensor without its graph; anything else as it is."""
+    return values.detach() if isinstance(values, Tensor) else values

@@ -74,7 +74,10 @@ SWEEPING = (
         "sampling": Option(
             parse.listed(parse.sampling),
             "NAME,…",
-            "samplings, or probabilities as P1/P2/… (default: joint)",
+            "samplings, such as pdhg or balanced:0.2, or chances as P1/P2/… (default: joint)",
+        ),
+        "partition": Option(
+            parse.listed(parse.text), "NAME,…", "interleaved (default), contiguous or random"
         ),
         "steps": Option(parse.listed(parse.text), "NAME,…", "step rules (default: auto)"),
         "tv": Option(parse.listed(SOLVING["tv"].parse), "WEIGHT,…", "TV weights (default: auto)"),

@@ -1,5 +1,6 @@
 """`torchspdhg sweep`."""
 
+import math
 from typing import Any
 
 from torchspdhg.base.files import as_path
@@ -31,6 +32,21 @@ def run(given: dict[str, Any]) -> int:
     for note in () if quiet else scan.notes:
         say(f"note: {note}")
     ranking = sweep(scan, output=given["output"], progress=not quiet, **options)
-    report_table(ranking, list(ranking[0]))
+    rows = [row | {"over_the_seeds": _spread(row)} for row in ranking]
+    columns = [name for name in rows[0] if not name.endswith(("_min", "_max"))]
+    columns.insert(columns.index("seconds_to_target") + 1, columns.pop())
+    report_table(rows, columns)
+    for row in (row for row in ranking if row["rank"] == 1 and row["tied_with"]):
+        report(
+            f"at tv {row['tv']:g}, rank 1 cannot be told apart from {row['tied_with'].replace(' ', ', ')}"
+        )
     report(f"wrote sweep.csv, ranking.csv, sweep.png and sweep.pdf in {given['output']}")
     return 0
+
+
+def _spread(row: dict[str, Any]) -> str:
+    return (
+        "-"
+        if math.isinf(row["seconds_min"])
+        else f"{row['seconds_min']:.3g} to {row['seconds_max']:.3g}"
+    )

@@ -8,6 +8,7 @@ import scipy
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import warn
+from torchspdhg.ct._circular import as_circular
 from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
@@ -28,7 +29,12 @@ def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) ->
     FBP decides. Anything shorter falls back on the centre of mass.
     A doubtful answer comes with a warning.
     """
-    center, doubt = estimate_center(as_scan(sinogram, geometry))
+    scan, flipped = as_scan(sinogram, geometry).detach(), False
+    if not has_fbp(scan.geometry):
+        scan, found = as_circular(scan, "finding the centre")
+        flipped = -1 in found.flipped
+    center, doubt = estimate_center(scan)
+    center = scan.geometry.shape[-1] - 1 - center if flipped else center
     if doubt:
         warn(
             f"the rotation axis at bin {center:.2f} is doubtful, because {doubt}; set center (--center)"

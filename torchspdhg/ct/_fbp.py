@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable
 
-import torch
+import numpy as np
 from torch import Tensor
 
+from torchspdhg.arrays.precision import full_precision
 from torchspdhg.arrays.types import ArrayLike, Device
 from torchspdhg.ct._backprojection import Interpolation, for_transpose
+from torchspdhg.ct._circular import as_circular, read_at
 from torchspdhg.ct._filter import Filter
 from torchspdhg.ct._scan import Scan, as_scan
-from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry, ParallelBeam
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.kernels.devices import place
@@ -26,6 +27,7 @@ _LEAST_VIEWS = 12
 Spread = Callable[[Tensor, Rotating, int, tuple[int, ...], float], Tensor]
 
 
+@full_precision()
 def fbp(
     sinogram: Scan | ArrayLike,
     geometry: Geometry | None = None,
@@ -35,20 +37,48 @@ def fbp(
     window: str = "ramp",
     device: Device | None = None,
 ) -> Tensor:
-    """Filtered back-projection of a `Scan`, or of an array and its geometry; FDK for a cone beam.
+    """Filtered back-projection, which is FDK for a cone beam. Autograd follows the sinogram.
 
-    The scale is that of `reconstruct`. Short scans, uneven angles and offset axes are weighted, and
-    masked rays are interpolated. `window` is "ramp", "shepp-logan", "hann" or "gaussian".
+    Short scans, uneven angles and offset axes are weighted, and masked rays are interpolated.
+
+    Args:
+        sinogram: A `Scan`, or line integrals of shape `(…, views, bins)` or `(…, views, rows, bins)`.
+        geometry: For an array: any parallel, fan or cone beam on a circle, also one given by vectors.
+        image_shape: `(H, W)` or `(Z, H, W)`; by default what the detector covers.
+        voxel_size: In the unit of the geometry's lengths; by default the detector's pixel at the axis.
+        window: "ramp", "shepp-logan", "hann" or "gaussian", from the sharpest to the smoothest.
+        device: Where to work; by default where the sinogram is.
+
+    Returns:
+        The image, at the scale of `reconstruct`, on the sinogram's device.
+
+    Example:
+        >>> geometry = tsp.ParallelBeam(np.arange(90) * np.pi / 90, detector_size=64)
+        >>> tsp.fbp(tsp.phantoms.shepp_logan(64).project(geometry), geometry).shape
+        torch.Size([64, 64])
     """
     scan = as_scan(sinogram, geometry)
-    if not has_fbp(scan.geometry):
-        raise InputError("FBP needs a circular scan that is given by angles; use reconstruct")
     shape = None if image_shape is None else tuple(image_shape)[-scan.geometry.ndim :]
     A = Radon(scan.geometry, shape, voxel_size)
+    if not has_fbp(scan.geometry):
+        return _from_vectors(scan, A, window, device)
     return _filtered_backprojection(scan, A, window, device, _interpolated).to(scan.sinogram.device)
 
 
-@torch.no_grad()
+def _from_vectors(scan: Scan, A: Radon, window: str, device: Device | None) -> Tensor:
+    """On a grid about the axis, wide enough to hold the wanted one. Half a voxel needs no interpolation."""
+    turning, found = as_circular(scan, "FBP")
+    offsets = np.round(np.array([found.axis[1], -found.axis[0]]) / A.voxel_size, 3)
+    extras = np.ceil(2 * np.abs(offsets)).astype(int)
+    shape = (*A.domain_shape[:-2], *(A.domain_shape[-2:] + extras).tolist())
+    image = fbp(turning, image_shape=shape, voxel_size=A.voxel_size, window=window, device=device)
+    for axis in (-2, -1):
+        image = read_at(
+            image, axis, np.arange(A.domain_shape[axis]) + extras[axis] / 2 + offsets[axis]
+        )
+    return image
+
+
 def first_image(
     scan: Scan, shape: tuple[int, ...], voxel_size: float | None, device: Device | None = None
 ) -> Tensor:

@@ -11,9 +11,9 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.devices import require_memory
-from torchspdhg.arrays.tensors import non_negative_parameter
+from torchspdhg.arrays.tensors import needs_gradient, non_negative_parameter
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
-from torchspdhg.base.checks import named, positive, shape_of, whole
+from torchspdhg.base.checks import named, positive, shape_of, warn, whole
 from torchspdhg.base.plain import plain
 from torchspdhg.ct import _defaults
 from torchspdhg.ct._fbp import first_image, has_fbp
@@ -108,6 +108,8 @@ class Model:
         elif self.smoothing != 1:
             raise InputError("smoothing scales the automatic TV weight; give it or tv, not both")
         else:
+            if needs_gradient(self.weight):
+                warn("a Model keeps only its weight's value; for a gradient, give the tensor as tv")
             checked["weight"] = _frozen(non_negative_parameter("tv", self.weight).tolist())
         if self.image_shape is not None:
             checked["image_shape"] = shape_of("image_shape", self.image_shape, (2, 3))
@@ -152,11 +154,13 @@ class Model:
             raise InputError("only a settled model has a grid; call settled(scan) first")
         return tuple(side + 2 * m for side, m in zip(self.image_shape, self.margins, strict=True))
 
+    @torch.no_grad()
     def settled(self, scan: Scan, *, weigh_each: bool = False) -> "Model":
         """The model for this scan, with no default left.
 
         The slices of a stack share one automatic weight, unless `weigh_each`.
         """
+        scan = scan.detach()
         geometry, size = scan.geometry, self.voxel_size or scan.geometry.voxel_size
         shape = _defaults.grid_for(geometry, size, self.image_shape)
         batch = tuple(scan.sinogram.shape[: -geometry.ndim])
@@ -250,6 +254,9 @@ class Model:
         seed: int = 0,
         device: Device | None = None,
         backend: str = "auto",
+        *,
+        weight: Tensor | None = None,
+        g: Functional | None = None,
     ) -> Problem:
         """The problem for `SPDHG`, split into subsets and placed on the device."""
         model = self.settled(scan)
@@ -259,7 +266,8 @@ class Model:
 
         def arranged(values: Tensor) -> Tensor:
             coupled = len(model.grid) > scan.geometry.ndim
-            return place(values.detach().transpose(-3, -2) if coupled else values.detach(), where)
+            values = values if needs_gradient(values) else values.detach()
+            return place(values.transpose(-3, -2) if coupled else values, where)
 
         A = Radon(scan.geometry, model.grid, model.voxel_size, backend=backend)
         arrays = [
@@ -268,24 +276,37 @@ class Model:
         block = Block(model.data_term(arrays), A)
         if subsets is None:
             subsets = _defaults.default_subsets(scan.geometry)
-        prior = model.regularizer(len(scan.geometry))
-        return Problem(block.split(subsets, partition, seed), prior, model.constrained())
+        prior = model.regularizer(len(scan.geometry), weight)
+        return Problem(block.split(subsets, partition, seed), prior, g or model.constrained())
 
     def data_term(self, arrays: Sequence[Any]) -> Functional:
         """The settled fit to some rays, from the arrays that it takes of a scan."""
         return FITS[self.fit].functional(self.deviation or 1.0, *arrays)
 
-    def regularizer(self, views: int) -> Regularizer | None:
-        """The settled prior, for a scan of so many views."""
-        weight = torch.tensor(self.weight, dtype=torch.float64)
+    def regularizer(self, views: int, weight: Tensor | None = None) -> Regularizer | None:
+        """The settled prior, for a scan of so many `views`, and perhaps with another `weight`."""
+        weight = torch.tensor(self.weight, dtype=torch.float64) if weight is None else weight
         knee = _KNEE * (self.deviation or 1.0) / (views**0.5 * (self.voxel_size or 1.0))
         return PRIORS[self.prior](weight, knee) if weight.any() else None
 
     def cropped(self, image: Tensor) -> Tensor:
         """An image on the grid, without its margins."""
+        return self._inner(image).contiguous()
+
+    def _inner(self, image: Tensor) -> Tensor:
         for axis, margin in enumerate(self.margins or (), -len(self.grid)):
             image = image.narrow(axis, margin, image.shape[axis] - 2 * margin)
-        return image.contiguous()
+        return image
+
+    def padded(self, image: Tensor, scan: Scan) -> Tensor:
+        """A cropped `image` on the grid, with margins from the first image of the `scan`."""
+        if not any(self.margins or ()) or image.shape[-len(self.grid) :] != self.image_shape:
+            return image
+        whole = image.new_zeros(*image.shape[: -len(self.grid)], *self.grid)
+        if (first := self.start(scan, image.device)) is not None:
+            whole = whole + first
+        self._inner(whole).copy_(image)
+        return whole
 
 
 def _validated(model: Model, scan: Scan) -> float:

@@ -6,9 +6,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.precision import full_precision
+from torchspdhg.arrays.tensors import detached, needs_gradient, non_negative_parameter
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
 from torchspdhg.base.files import FilePath, as_path, check_output, remove
@@ -16,10 +19,12 @@ from torchspdhg.base.notes import as_note
 from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._judge import judge
 from torchspdhg.ct._model import OPTIONS, Model
+from torchspdhg.ct._recipe import Recipe
 from torchspdhg.ct._scan import Scan, as_scan, with_emission
 from torchspdhg.ct.checks.survey import mended
 from torchspdhg.ct.pieces import LostRank, Pieces, rows_of
 from torchspdhg.errors import InputError, TorchspdhgError
+from torchspdhg.functionals import Denoiser
 from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
 from torchspdhg.operators.partitions import Subsets
@@ -31,6 +36,7 @@ from torchspdhg.solver.steps import StepRule
 _CHECKPOINT_SECONDS = 60.0
 
 
+@full_precision()
 def reconstruct(
     sinogram: Scan | ArrayLike,
     geometry: Geometry | None = None,
@@ -43,7 +49,7 @@ def reconstruct(
     tv_3d: bool = False,
     allow_negative: bool = False,
     fit: str = "least-squares",
-    prior: str = "tv",
+    prior: str | Denoiser = "tv",
     bounds: tuple[float | None, float | None] | None = None,
     support: ArrayLike | None = None,
     background: ArrayLike | None = None,
@@ -55,87 +61,122 @@ def reconstruct(
     partition: str = "interleaved",
     sampling: SamplingLike = "joint",
     steps: StepRule | str = "auto",
-    start: ArrayLike | str | None = "fbp",
+    start: Result | ArrayLike | str | None = "fbp",
     epochs: int = 300,
     tol: float = 1e-3,
     seed: int = 0,
     device: Device | None = None,
     backend: str = "auto",
-    monitors: Sequence[Monitor] = (),
+    monitors: Monitor | Sequence[Monitor] = (),
     callback: Callback | None = None,
     checkpoint: FilePath | None = None,
     resume: bool = False,
     devices: Sequence[Device] | None = None,
     memory: int | str | None = None,
 ) -> Result:
-    """Minimise `½‖Ax − b‖² + tv·Σ‖∇x‖₂` over `x ≥ 0`, for a `Scan` or an array and its geometry.
+    """Reconstruct an image, and prove how near the optimum it is.
 
-    The model:
+    By default it minimises `½‖Ax − b‖² + tv·Σ‖∇x‖₂` over `x ≥ 0`. Autograd follows the sinogram, `weights`,
+    `tv`, `smoothing`, `background`, `attenuation`, `start` and a denoiser's parameters.
 
-    - `image_shape` and `voxel_size` default to what the detector covers. With no `image_shape`, an
-      object wider than the detector is solved on a padded grid, which is cropped afterwards.
-    - `weights` weigh the rays in the fit. NaN rays are masked, with a warning.
-    - `tv` is the prior's weight: a number, one per batch item, "auto" (from the noise) or "validate"
-      (from held-out views). `smoothing` scales those two. The choice is in `result.settings["tv"]`.
-      `tv_3d` couples the slices of a stack.
-    - `fit`, `prior`, `bounds` and `support` are as for `Model`. With the fit "poisson" the sinogram
-      holds counts, whose mean is `attenuation·Ax + background`; both broadcast over the rays.
-    - `model` gives all of these but the rays' own arrays as one `Model`, as in `settings["model"]`.
+    Args:
+        sinogram: A `Scan`, or line integrals of shape `(…, views, bins)` or `(…, views, rows, bins)`. Leading
+            axes are a batch. NaN rays are masked, with a warning.
+        geometry: Where the rays of an array run.
+        image_shape: `(H, W)` or `(Z, H, W)`. By default the grid is what the detector covers, and an object
+            wider than that is solved on a padded grid, which is then cropped.
+        voxel_size: In the unit of the geometry's lengths; by default the detector's pixel at the axis.
+        weights: Each ray's weight in the fit. It broadcasts against the sinogram.
+        tv: The prior's weight: a number, one for each batch item, "auto" (from the noise and the texture) or
+            "validate" (from held-out views). A list for a single sinogram gives an image for each weight.
+        smoothing: Multiplies the weight that "auto" or "validate" finds.
+        tv_3d: Makes one volume of a stack of slices.
+        allow_negative: Drops the constraint `x ≥ 0`.
+        fit: "least-squares", "huber", "l1", "transmission", or "poisson" for a sinogram of emission counts.
+        prior: "tv", "huber-tv", "tgv", "wavelet" or "none"; or a denoiser, as for `functionals.PlugAndPlay`,
+            whose weight is 1 unless `tv` is a number.
+        bounds: The image's lowest and highest value, in 1 / (unit of length). `None` leaves an end open.
+        support: A mask of the image's shape, outside which the image is zero.
+        background: For "poisson": counts that are added to each ray's mean. It broadcasts as `weights` does.
+        attenuation: For "poisson": the share of each ray's photons that survives, likewise.
+        model: The grid, the fit, the prior, its weight and the constraint as one `Model`.
+        mend: Whether to put right a `Scan` that `load` has not seen. An array is solved as it is.
+        align: Whether to find and undo a shift of each view, for `settings["shifts"]`.
+        subsets: How many groups of views to draw from, or their index lists; by default about 30.
+        partition: "interleaved", "contiguous" or "random": how the views are dealt into subsets.
+        sampling: Which subsets a step updates: a name, a `sampling.Sampling`, a list of chances, or a function
+            that takes the list of blocks and weighs them.
+        steps: A `steps.StepRule`, or its name.
+        start: "fbp", an image, `None` for zero, or an earlier `Result`, which brings its duals too.
+        epochs: The most passes over the data. A run that meets this limit warns.
+        tol: Stop once every item's objective is proven to be within this share of the optimum. 0 runs every
+            epoch. With a denoiser it bounds the image's relative change in an epoch.
+        seed: Seeds the draws.
+        device: "auto", "cpu", "cuda" and so on. By default a tensor stays where it is, and any other input
+            goes to "auto". The image returns to the input's device.
+        backend: The kernels: "auto", "numba", "triton" or "torch".
+        monitors: One or more `monitors.Monitor`, whose readings go into the history.
+        callback: Called with the solver after each epoch. It stops the run by returning `True`.
+        checkpoint: A file to save to every minute, and at the end of a run that has not converged. With
+            `devices` or `memory` it is a folder, and `callback` sees only the progress.
+        resume: Whether to continue from `checkpoint`.
+        devices: Devices that share one volume, such as `["cuda:0", "cuda:1"]`.
+        memory: Each device's budget, in bytes or as "4GB". A larger volume is solved in slabs on disk.
 
-    The scan:
+    Returns:
+        The `image`, in 1 / (unit of length), with its `gap`, `misfit`, `warnings` and `settings`.
 
-    - A `Scan` that `load` has not seen is mended as a file would be, unless `mend` is false. An array
-      is solved as it is. `align` finds a shift for each view of either, for `settings["shifts"]`.
-    - `result.misfit` and `result.warnings` say whether the model fits, and what may be wrong.
-
-    The method:
-
-    - `subsets` (a count or index lists), `partition`, `sampling` and `steps` are as for `Block.split`
-      and `SPDHG`. `start` is "fbp", an image, or `None` for zero.
-    - The run ends when every item's certified gap is at most `tol`, or after `epochs` with a warning.
-      `tol=0` runs every epoch. `monitors` and `callback` are as for `SPDHG.solve`.
-    - `device` is "auto", "cpu", "cuda" and so on. By default a tensor stays where it is, and any
-      other input goes to "auto". The image returns to the input's device.
-    - `checkpoint` names a file to save to every minute, and at the end of a run that has not
-      converged; `resume` continues it.
-    - `devices` share one volume, and `memory`, such as "4GB", is the budget of each. A volume that exceeds
-      it is solved in slabs on disk. Either way `checkpoint` names a folder, and `callback` sees only progress.
+    Example:
+        >>> geometry = tsp.ParallelBeam(np.arange(60) * np.pi / 60, detector_size=64)
+        >>> sinogram = tsp.phantoms.gaussian_noise(tsp.phantoms.shepp_logan(64).project(geometry), 0.02)
+        >>> result = tsp.reconstruct(sinogram, geometry)
+        >>> result.image.shape, result.certified, bool(result.gap <= 1e-3)
+        (torch.Size([64, 64]), True, True)
     """
     began = time.perf_counter()
     scan, gap = as_scan(sinogram, geometry, weights), Gap(non_negative("tol", tol))
     whole("epochs", epochs, 0)
+    monitors = [monitors] if isinstance(monitors, Monitor) else list(monitors)
     if not isinstance(sinogram, Scan) and scan.notes:
         warn(scan.notes[-1])
-    if checkpoint is not None:
-        checkpoint = as_path(checkpoint)
-        if checkpoint.exists() and not resume:
-            raise InputError(
-                f"the checkpoint {checkpoint} exists; continue it with resume, or remove it"
-            )
-        if not checkpoint.is_dir():
-            check_output(checkpoint, overwrite=True)
-    elif resume:
-        raise InputError("resume needs the checkpoint to continue")
+    checkpoint = _usable(checkpoint, resume)
     begun = outline_of(checkpoint) if checkpoint is not None and checkpoint.is_file() else None
-    mend = mend and not (begun and begun.version == 1)  # which knew no mending
+    denoiser = prior if callable(prior) else None
+    tv = tv if isinstance(tv, str | None) else non_negative_parameter("tv", tv)
     from_arguments = Model.from_options(
-        {"image_shape": image_shape, "voxel_size": voxel_size, "tv": tv, "smoothing": smoothing}
-        | {"tv_3d": tv_3d, "allow_negative": allow_negative}
-        | {"fit": fit, "prior": prior, "bounds": bounds, "support": support}
+        {"image_shape": image_shape, "voxel_size": voxel_size, "tv": detached(tv)}
+        | {"smoothing": detached(smoothing), "tv_3d": tv_3d, "allow_negative": allow_negative}
+        | {
+            "fit": fit,
+            "prior": prior if denoiser is None else "none",
+            "bounds": bounds,
+            "support": support,
+        }
     )
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}")
     if model is not None and from_arguments != Model():
         raise InputError(f"give either model or {', '.join(OPTIONS)}, not both")
     model, scan = model or from_arguments, with_emission(scan, background, attenuation)
+    scan = _one_for_each_weight(scan, model)
     mend = mend and isinstance(sinogram, Scan) and scan.mends is None and FITS[model.fit].attenuates
-    if mend or (align and (scan.mends or {}).get("shifts") is None):
-        before, scan = len(scan.notes), mended(scan, {"no_mend": not mend, "align": align})
-        for note in (note for note in scan.notes[before:] if as_note(note).kind == "mend"):
-            warn(note)
+    inputs = {name: values for name, values in scan.arrays().items() if needs_gradient(values)}
+    # Version 1 knew no mending.
+    scan = _mended(scan.detach(), mend and not (begun and begun.version == 1), align, bool(inputs))
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
     model = model.settled(scan, weigh_each=not isinstance(sinogram, Scan))
+    weight = torch.tensor(model.weight, dtype=torch.float64)
+    if denoiser is not None:
+        weight = (
+            tv.detach() if isinstance(tv, Tensor) else weight.new_tensor(from_arguments.smoothing)
+        )
+    if needs_gradient(tv) or needs_gradient(smoothing):
+        inputs["weight"] = (
+            tv if isinstance(tv, Tensor) else weight * (smoothing / detached(smoothing))
+        )
+    inputs |= {"start": start} if isinstance(start, Tensor) and needs_gradient(start) else {}
+
     budget = None if memory is None else parsers.byte_count("memory", memory)
     if devices is not None and device not in (None, "auto"):
         raise InputError("give either device or devices, not both")
@@ -144,6 +185,8 @@ def reconstruct(
         or (budget and model.memory(scan) > budget)
         or (checkpoint and checkpoint.is_dir())
     ):
+        if inputs or denoiser is not None:
+            raise InputError("a gradient or a denoiser needs the whole volume on one device")
         method = {
             "subsets": subsets,
             "partition": partition,
@@ -151,52 +194,92 @@ def reconstruct(
             "epochs": epochs,
             "tol": tol,
         }
-        method |= {
-            "sampling": sampling,
-            "steps": steps,
-            "start": start,
-            "backend": backend,
-            "monitors": monitors,
-        }
+        method |= {"sampling": sampling, "steps": steps, "start": start, "backend": backend}
         names = (
             [device or scan.sinogram.device]
             if devices is None
             else parsers.devices("devices", devices)
         )
-        pieces = Pieces(rows_of(scan), model, method, names, budget)
+        pieces = Pieces(rows_of(scan), model, method | {"monitors": monitors}, names, budget)
         return described(_in_pieces(pieces, scan.sinogram, checkpoint, callback), model, scan)
+
     if begun is not None:
         priors = bool(torch.tensor(model.weight).any()) * (1 + (model.prior == "tgv"))
         subsets = max(begun.blocks - priors, 1) if subsets is None else subsets
-        sides = zip(begun.shape[::-1], (model.image_shape or ())[::-1], strict=False)
-        margins = [(side - kept) // 2 for side, kept in sides][::-1]
-        if any(model.margins or ()) and len(margins) == len(model.grid) and min(margins) >= 0:
-            model = model.replace(margins=margins)
-    problem = model.problem(scan, subsets, partition, seed, device, backend)
-    if isinstance(start, str) and start == "fbp":
-        start = model.start(scan, problem.like.device)
-    solver = SPDHG(problem, sampling, steps, seed=seed, start=start)
-    solver.settings["model"] = model.to_dict()
-    del start
-    solver.seconds = time.perf_counter() - began
-    if resume and checkpoint is not None and checkpoint.exists():
-        solver.restore(checkpoint)
-    own = [gap] * (not any(isinstance(monitor, Gap) for monitor in monitors))
-    result = solver.solve(
-        epochs,
-        [*own, *monitors],
-        callback if checkpoint is None else checkpointing(checkpoint, callback),
-    )
+        model = _on_grid(model, begun.shape)
+    choices = subsets, partition, sampling, steps, detached(start), seed, device, backend
+    recipe = Recipe(scan, model, weight, denoiser, *choices)
+    with torch.no_grad():
+        solver = recipe.solver()
+        solver.settings["model"], solver.seconds = model.to_dict(), time.perf_counter() - began
+        if resume and checkpoint is not None and checkpoint.exists():
+            solver.restore(checkpoint)
+        own = [gap] * (not any(isinstance(monitor, Gap) for monitor in monitors))
+        watch = callback if checkpoint is None else checkpointing(checkpoint, callback)
+        result = solver.solve(epochs, [*own, *monitors], watch)
     if checkpoint is not None and result.ended == "epochs":
         _save_if_possible(solver, checkpoint)
     judge(result, scan, model, solver)
-    result.image = model.cropped(result.image).to(scan.sinogram.device)
-    result.objective, result.gap = (
-        result.objective.to(result.image.device),
-        result.gap.to(result.image.device),
+    recipe.attach(result, inputs, epochs, tol)
+    home = scan.sinogram.device
+    result.image, result.iterates = (
+        model.cropped(result.image).to(home),
+        result.iterates and result.iterates.to(home),
     )
-    result.settings |= {"subsets": problem.data_count, "partition": partition, "tol": tol}
-    return described(result, model, scan)
+    result.objective, result.gap = result.objective.to(home), result.gap.to(home)
+    result.settings |= {"subsets": solver.problem.data_count, "partition": partition, "tol": tol}
+    described(result, model, scan)
+    result.settings |= {} if denoiser is None else {"prior": "plug-and-play", "tv": weight.tolist()}
+    return result
+
+
+def _usable(checkpoint: FilePath | None, resume: bool) -> Path | None:
+    if checkpoint is None:
+        if resume:
+            raise InputError("resume needs the checkpoint to continue")
+        return None
+    if (path := as_path(checkpoint)).exists() and not resume:
+        raise InputError(f"the checkpoint {path} exists; continue it with resume, or remove it")
+    if not path.is_dir():
+        check_output(path, overwrite=True)
+    return path
+
+
+def _one_for_each_weight(scan: Scan, model: Model) -> Scan:
+    coupled = scan.geometry.ndim == 2 and (model.tv_3d or len(model.image_shape or ()) == 3)
+    own = scan.sinogram.shape[-scan.geometry.ndim - coupled :]
+    if (
+        not isinstance(model.weight, tuple)
+        or scan.sinogram.numel() != own.numel()
+        or np.ndim(model.weight) != 1
+    ):
+        return scan
+    count = len(model.weight)
+    return scan.mapped(lambda values: values.reshape(own).expand(count, *own))
+
+
+def _mended(scan: Scan, mend: bool, align: bool, followed: bool) -> Scan:
+    if not (mend or (align and (scan.mends or {}).get("shifts") is None)):
+        return scan
+    new = mended(scan, {"no_mend": not mend, "align": align})
+    for note in (note for note in new.notes[len(scan.notes) :] if as_note(note).kind == "mend"):
+        warn(note)
+    before, after = scan.arrays(), new.arrays()
+    if followed and not (
+        before.keys() == after.keys() and all(map(torch.equal, before.values(), after.values()))
+    ):
+        raise InputError(
+            "a gradient cannot follow the mending of this scan; mend it first, or pass mend=False"
+        )
+    return new
+
+
+def _on_grid(model: Model, solved: tuple[int, ...]) -> Model:
+    """A padded model with the margins that a checkpoint began with."""
+    sides = zip(solved[::-1], (model.image_shape or ())[::-1], strict=False)
+    margins = [(side - kept) // 2 for side, kept in sides][::-1]
+    fits = any(model.margins or ()) and len(margins) == len(model.grid) and min(margins) >= 0
+    return model.replace(margins=margins) if fits else model
 
 
 def described(result: Result, model: Model, scan: Scan, geometry: Geometry | None = None) -> Result:

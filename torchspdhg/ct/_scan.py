@@ -110,12 +110,18 @@ class Scan:
         self, change: Callable[[Tensor], Tensor], geometry: Geometry | None = None
     ) -> "Scan":
         """A copy with the same change, such as a choice of views, made to each array."""
-        arrays = {
-            name: change(values)
-            for name in ("sinogram", *_PER_RAY)
-            if (values := getattr(self, name)) is not None
-        }
+        arrays = {name: change(values) for name, values in self.arrays().items()}
         return self.replace(None, geometry=geometry or self.geometry, **arrays)
+
+    def arrays(self) -> dict[str, Tensor]:
+        """The sinogram, and those of the other arrays over the rays that there are, by name."""
+        found = {name: getattr(self, name) for name in ("sinogram", *_PER_RAY)}
+        return {name: values for name, values in found.items() if values is not None}
+
+    def detach(self) -> "Scan":
+        """The scan without its autograd graph."""
+        followed = any(values.requires_grad for values in self.arrays().values())
+        return self.mapped(Tensor.detach) if followed else self
 
     def by_rows(self, values: Tensor) -> Tensor:
         """An array of the sinogram's shape as `(…, views, bins)`, or back."""

@@ -3,6 +3,8 @@
 from torchspdhg.functionals._constraints import Box, NonNegative, Support, Zero
 from torchspdhg.functionals._constraints import OnImage as OnImage
 from torchspdhg.functionals._fits import L1, L2, Equality, Hinge, Huber, LeastSquares
+from torchspdhg.functionals._plug_and_play import Denoiser as Denoiser
+from torchspdhg.functionals._plug_and_play import PlugAndPlay
 from torchspdhg.functionals._poisson import Poisson
 from torchspdhg.functionals._regularizers import (
     TGV,
@@ -31,6 +33,7 @@ __all__ = [
     "HuberTV",
     "LeastSquares",
     "NonNegative",
+    "PlugAndPlay",
     "Poisson",
     "Regularizer",
     "Support",

@@ -104,6 +104,7 @@ class OnImage(Functional):
 
     def __init__(self, inner: Functional, ndim: int) -> None:
         self.inner, self._axis, self.exact_prox = inner, -1 - ndim, inner.exact_prox
+        self.has_value = inner.has_value
 
     def image_form(self) -> FunctionForm | None:
         """The fused form of the function of the image."""

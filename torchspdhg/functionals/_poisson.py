@@ -53,7 +53,10 @@ class Poisson(Fit):
         slack = self.weights - y - step * quotient(self.background, self.weights)
         pull = step * self.data
         # The positive root of r² − slack·r − pull, by whichever formula does not cancel.
-        larger = (slack.abs() + (slack.square() + 4 * pull).sqrt()) / 2
+        square = slack.square() + 4 * pull
+        if square.requires_grad:  # the root's slope at zero would spread NaN
+            square = square.clamp(min=torch.finfo(y.dtype).tiny)
+        larger = (slack.abs() + square.sqrt()) / 2
         room = torch.where(slack >= 0, larger, quotient(pull, larger))
         return (self.weights - room) * (self.weights > 0)
 

@@ -52,6 +52,8 @@ class Functional(Claimant, ABC, claims=_CLAIMS, harmless=("dual_step",)):
     exact_prox = False
     #: Whether entries are independent, so that it can be split and take a step per entry.
     separable = True
+    #: False if only the proximal map is known, so that there is no objective and no gap.
+    has_value = True
     #: Where an iterative proximal map last ended. It belongs to one run, and goes into checkpoints.
     dual: Tensor | None = None
 

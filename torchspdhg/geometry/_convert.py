@@ -73,7 +73,12 @@ def from_skimage(theta: Floats, detector_size: int, image_shape: tuple[int, int]
         span = np.rad2deg(np.ptp(angles))
         warn(f"theta spans only {span:.3g}, which looks like radians; scikit-image takes degrees")
     parallel = ParallelBeam(angles, detector_size, center=detector_size // 2)
-    down, right = (side // 2 - (side - 1) / 2 for side in image_shape)
+    # With circle=True it crops to the shorter side first, and rounds the crop up.
+    kept = [detector_size if detector_size == min(image_shape) else side for side in image_shape]
+    down, right = (
+        (side - own + 1) // 2 + own // 2 - (side - 1) / 2
+        for side, own in zip(image_shape, kept, strict=True)
+    )
     if down == right == 0:
         return parallel
     frames = parallel.frames()

@@ -27,6 +27,10 @@ class Projector(ABC):
         self._backproject(data, out)
 
     def _check(self, image: Tensor, data: Tensor) -> None:
+        if torch.jit.is_tracing():  # which would record an empty tensor
+            raise InputError(
+                "torch.jit.trace cannot follow this; trace a function that calls an operator"
+            )
         if image.dtype not in (torch.float32, torch.float64):
             raise InputError(f"a projector takes float32 or float64, not {image.dtype}")
         require_layout("the image", image, (*image.shape[:1], *self.rays.shape), image)

@@ -25,16 +25,15 @@ class Store:
     """Files named by the data and the settings that made them, so a change never reuses one."""
 
     def __init__(
-        self, output: Path, scan: Scan, shared: dict[str, Any], products: tuple[str, ...]
+        self, output: Path, scan: Scan | str, shared: dict[str, Any], products: tuple[str, ...]
     ) -> None:
-        arrays = [
-            as_array(values).tobytes()
-            for values in (scan.sinogram, scan.weights, scan.background, scan.factors)
-            if values is not None
-        ]
-        self._problem = _digest(
-            hashlib.sha256(b"".join(arrays)).hexdigest(), scan.geometry.arguments(), shared
-        )
+        if isinstance(scan, str):  # which stands for a whole problem
+            self._problem = _digest(scan, shared)
+        else:
+            arrays = b"".join(as_array(values).tobytes() for values in scan.arrays().values())
+            self._problem = _digest(
+                hashlib.sha256(arrays).hexdigest(), scan.geometry.arguments(), shared
+            )
         self._folder = output / "runs"
         try:
             for name in products if output.is_dir() and not self._folder.is_dir() else ():

@@ -4,35 +4,48 @@ import functools
 import itertools
 import math
 import numbers
-import statistics
-from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+import torch
+from torch import Tensor
 from tqdm import tqdm
 
 from torchspdhg.arrays.types import ArrayLike, Device
-from torchspdhg.base.checks import MAX_SWEEP_RUNS, positive, whole
+from torchspdhg.base.checks import MAX_SWEEP_RUNS, named, positive, warn, whole
 from torchspdhg.base.files import FilePath, as_path
+from torchspdhg.base.plain import plain
 from torchspdhg.base.text import write_csv
-from torchspdhg.ct import Model, Scan, as_scan, reconstruct, with_emission
+from torchspdhg.ct import Scan, as_scan, with_emission
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
+from torchspdhg.lab._ranking import ranked, summary, worst
 from torchspdhg.lab._store import Store
+from torchspdhg.lab._subjects import ProblemSubject, ScanSubject
 from torchspdhg.monitors import Distance, Gap
-from torchspdhg.operators.partitions import Subsets
+from torchspdhg.operators.partitions import PARTITIONS, Subsets
 from torchspdhg.report import save_figure, sweep_figure
-from torchspdhg.solver import Result, RunView
+from torchspdhg.solver import Problem, Result, RunView
 from torchspdhg.solver import sampling as samplings
 from torchspdhg.solver import steps as step_rules
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
 
 _PRODUCTS = ("sweep.csv", "ranking.csv", "sweep.png", "sweep.pdf")
-_AXES = ("subsets", "sampling", "steps", "tv")
+_USUAL_SUBSETS = (1, 10, 30)
+_AXES = {
+    "subsets": "{} subsets",
+    "sampling": "{}",
+    "steps": "{} steps",
+    "tv": "tv = {}",
+    "partition": "{}",
+}
 _READINGS = ("epoch", "seconds", "distance", "objective", "gap")
 _REFERENCE_EPOCHS, _REFERENCE_CHECKS = 2000, 20
+
+
+Subject: TypeAlias = ScanSubject | ProblemSubject
 
 
 class _LateGap(Gap):
@@ -46,13 +59,15 @@ class _LateGap(Gap):
         return solver.epoch >= self._earliest and super().due(solver)
 
 
+@torch.no_grad()
 def sweep(
-    sinogram: Scan | ArrayLike,
+    sinogram: Scan | Problem | ArrayLike,
     geometry: Geometry | None = None,
     *,
     output: FilePath,
-    subsets: int | Sequence[Subsets] = (1, 10, 30),
+    subsets: int | Sequence[Subsets] = _USUAL_SUBSETS,
     sampling: SamplingLike | Sequence[SamplingLike] = "joint",
+    partition: str | Sequence[str] = "interleaved",
     steps: StepRule | str | Sequence[StepRule | str] = "auto",
     tv: float | str | Sequence[float | str] = "auto",
     seeds: int | Sequence[int] = (0, 1, 2),
@@ -70,154 +85,245 @@ def sweep(
     device: Device | None = None,
     progress: bool = True,
 ) -> list[dict[str, Any]]:
-    """Run every combination of `subsets`, `sampling`, `steps`, `tv` and `seeds`, and rank them.
+    """Run every combination of `subsets`, `sampling`, `partition`, `steps` and `tv`, and rank them.
 
-    Each is one value or a list, as `reconstruct` takes them; a stack is studied through its middle
-    slice. The folder `output` receives every reading (`sweep.csv`), the ranking (`ranking.csv`) and
-    a figure (`sweep.png`, `sweep.pdf`). Finished runs are reused, so an interrupted sweep resumes.
+    Each is one value or a list, as `reconstruct` takes them. A combination that makes no sense is skipped
+    with a warning. Finished runs are reused, but for those of your own objects and functions.
 
-    Returns the ranking: for each weight, by the median seconds to come within `target` of the
-    reference, which runs ten times as long, and on to a certified gap of `reference_tol`.
+    Args:
+        sinogram: A `Scan`, an array, or any `Problem`. A stack is studied through its middle slice.
+        geometry: Where the rays of an array run.
+        output: The folder for every reading (`sweep.csv`), the ranking (`ranking.csv`) and the figure
+            (`sweep.png`, `sweep.pdf`).
+        subsets: Counts or index lists. Each data block of a `Problem` is split so; one that has several
+            already is by default left as it is.
+        sampling: Names, objects, lists of chances or functions. "pdhg" runs once, with one subset.
+        partition: Ways to deal the views into subsets.
+        steps: Step rules, or their names.
+        tv: The prior's weights. Each has a reference and a ranking of its own.
+        seeds: Each combination runs once with each.
+        epochs: The length of each run. The reference runs ten times as long, and on to `reference_tol`.
+        target: The relative distance from the reference at which a run has arrived.
+        reference_tol: The gap that the reference must reach.
+        image_shape: As for `reconstruct`, like the next eight. None of them applies to a `Problem`.
+        voxel_size: In the unit of the geometry's lengths.
+        fit: The data term.
+        prior: The regulariser.
+        bounds: The image's lowest and highest value.
+        support: A mask of the image's shape.
+        background: For "poisson": counts added to each ray's mean.
+        attenuation: For "poisson": each ray's surviving share.
+        device: Where to run.
+        progress: Whether to show a bar.
+
+    Returns:
+        A row for each combination, ready for `pandas.DataFrame`, by the median seconds to the target.
+        `seconds_min` and `seconds_max` give the range over the seeds, and `tied_with` the ranks that
+        cannot be told from it.
+
+    Example:
+        >>> ridge = tsp.problems.ridge(np.eye(6) + 0.1, np.ones(6), 1.0)
+        >>> ranking = tsp.sweep(ridge, output="study", sampling=["joint", "shuffled"], progress=False)
+        >>> sorted(row["sampling"] for row in ranking)
+        ['joint', 'shuffled']
     """
-    scan, output = (
-        with_emission(as_scan(sinogram, geometry), background, attenuation).middle(),
-        as_path(output),
+    epochs, target, output = whole("epochs", epochs), positive("target", target), as_path(output)
+    tolerance, seeds = (
+        positive("reference_tol", reference_tol),
+        [whole("each seed", s, 0) for s in _values(seeds)],
     )
-    epochs, target = whole("epochs", epochs), positive("target", target)
-    shared: dict[str, Any] = {"image_shape": image_shape, "voxel_size": voxel_size}
-    # Only what departs from the default is stored, so that earlier sweeps are still found.
-    chosen, usual = (
-        Model(fit=fit, prior=prior, bounds=bounds, support=support).to_dict(),
-        Model().to_dict(),
-    )
-    shared |= {name: value for name, value in chosen.items() if value != usual[name]}
+    model = {"image_shape": image_shape, "voxel_size": voxel_size, "fit": fit, "prior": prior}
+    model |= {"bounds": bounds, "support": support}
+    subject: Subject
+    if isinstance(sinogram, Problem):
+        unset = [
+            geometry,
+            image_shape,
+            voxel_size,
+            bounds,
+            support,
+            background,
+            attenuation,
+            device,
+        ]
+        if any(value is not None for value in unset) or (fit, prior, _values(tv)) != (
+            "least-squares",
+            "tv",
+            ["auto"],
+        ):
+            raise InputError("a Problem has its own model and device; vary only how it is solved")
+        subject = ProblemSubject(sinogram)
+        subsets = 1 if subsets is _USUAL_SUBSETS and sinogram.data_count > 1 else subsets
+    else:
+        scan = with_emission(as_scan(sinogram, geometry), background, attenuation).middle().detach()
+        subject = ScanSubject(scan, _values(tv), device, **model)
     is_one_list = all(isinstance(chance, numbers.Real) for chance in _values(sampling))
-    grid: list[list[Any]] = [
-        _values(subsets),
-        [sampling] if is_one_list else _values(sampling),
-        _values(steps),
-        _values(tv),
-    ]
-    seeds = [whole("each seed", seed, 0) for seed in _values(seeds)]
+    grid = [_values(subsets), [sampling] if is_one_list else _values(sampling), _values(steps)]
+    grid += [subject.weights, _values(partition)]
     if not 0 < (total := math.prod(map(len, grid)) * len(seeds)) <= MAX_SWEEP_RUNS:
         raise InputError(f"a sweep has 1 to {MAX_SWEEP_RUNS} runs, not {total}")
-    settled = [Model(weight=weight, **shared).settled(scan) for weight in grid[-1]]
-    models: dict[Any, Model] = {model.weight: model for model in settled}
-    grid[-1] = [model.weight for model in settled]
-    combinations = [dict(zip(_AXES, values, strict=True)) for values in itertools.product(*grid)]
-    proven: dict[str, bool] = {}
-    for combination in combinations:
-        proven[_label(combination["sampling"])] = _check(scan, models, combination, device)
+    settings = _sensible(subject, grid)
     store = Store(
-        output,
-        scan,
-        shared | {"tol": positive("reference_tol", reference_tol), "device": device},
-        _PRODUCTS,
+        output, subject.stored, subject.options | {"tol": tolerance, "device": device}, _PRODUCTS
     )
 
-    def run(tv: float, **method: Any) -> Result:
-        return reconstruct(scan, model=models[tv], device=device, mend=False, **method)
-
-    run(tv=grid[-1][0], epochs=1, tol=0)  # loads the kernels outside the timings
-    references: dict[float, Result] = {}
-    groups: dict[tuple[Any, ...], list[dict[str, Any]]] = defaultdict(list)
-    with tqdm(total=total, unit="run", disable=not progress or None) as bar:
-        for weight in grid[-1]:
-            bar.set_description(f"reference for tv={weight:g}")
-            late, most = _LateGap(reference_tol, 10 * epochs), 10 * epochs + _REFERENCE_EPOCHS
+    subject.run(tv=subject.weights[0], epochs=1, tol=0)  # loads the kernels outside the timings
+    references, histories = dict[Any, Result](), list[list[dict[str, Any]]]()
+    with tqdm(total=len(settings), unit="setting", disable=not progress or None) as bar:
+        for weight in subject.weights:
+            bar.set_description("reference")
+            late, most = _LateGap(tolerance, 10 * epochs), 10 * epochs + _REFERENCE_EPOCHS
             solve = functools.partial(
-                run, tv=weight, monitors=[late], tol=reference_tol, epochs=most
+                subject.run, tv=weight, monitors=[late], tol=tolerance, epochs=most
             )
             references[weight] = store.reference({"tv": weight, "epochs": epochs}, solve)
         bar.set_description("runs")
-        for combination, seed in itertools.product(combinations, seeds):
-            monitors = [Distance(references[combination["tv"]].image), Gap(0, max(1, epochs // 8))]
-            settings = combination | {"seed": seed, "epochs": epochs}
-            history = store.history(settings, functools.partial(run, monitors=monitors, **settings))
-            groups[tuple(map(_label, combination.values()))].append(history | {"seed": seed})
+        for setting in settings:
+            reference = references[setting.values["tv"]].image
+            own = seeds[:1] if setting.is_baseline else seeds
+            histories.append(
+                [_history(subject, store, setting, reference, seed, epochs) for seed in own]
+            )
             bar.update()
+
+    pairs = list(zip(settings, histories, strict=True))
     rows = [
-        dict(zip((*_AXES, "seed", *_READINGS), (*key, history["seed"], *values), strict=True))
-        for key, histories in groups.items()
-        for history in histories
-        for values in zip(*(history[name] for name in _READINGS), strict=True)
+        setting.labels | {"seed": run["seed"]} | dict(zip(_READINGS, values, strict=True))
+        for setting, runs in pairs
+        for run in runs
+        for values in zip(*(plain(run[name]) for name in _READINGS), strict=True)
     ]
-    ranking = _ranked(groups, references, proven, target)
+    ranking = ranked(
+        [
+            setting.labels
+            | summary(runs, target)
+            | {
+                "reference_gap": float(references[setting.values["tv"]].gap.max()),
+                "proven": setting.proven,
+            }
+            for setting, runs in pairs
+        ]
+    )
     write_csv(output / "sweep.csv", list(rows[0]), rows)
     write_csv(output / "ranking.csv", list(ranking[0]), ranking)
-    varied = [axis for axis, values in enumerate(grid) if len(values) > 1] or [0]
-    forms = ("{} subsets", "{}", "{} steps", "tv = {:g}")
-    figure = sweep_figure(
-        {
-            tuple(
-                forms[a].format(key[a]).replace("1 subsets", "1 subset", key[a] == 1)
-                for a in varied
-            ): h
-            for key, h in groups.items()
-        }
-    )
-    save_figure(figure, output / "sweep.png", dpi=200)
+    figure = _figure(pairs)
+    save_figure(figure, output / "sweep.png", dpi=150)
     save_figure(figure, output / "sweep.pdf")
     return ranking
+
+
+class _Setting(NamedTuple):
+    values: dict[str, Any]
+    labels: dict[str, Any]
+    proven: bool
+    is_baseline: bool
 
 
 def _values(choice: Any) -> list[Any]:
     return list(choice) if isinstance(choice, list | tuple | range | np.ndarray) else [choice]
 
 
-def _label(value: Any) -> Any:
-    if isinstance(value, list | tuple | np.ndarray):
-        return "/".join(
-            f"{item:g}" if isinstance(item, numbers.Real) else str(item) for item in value
-        )
-    return value if isinstance(value, str | numbers.Real) else repr(value)
+def _labels(values: Sequence[Any]) -> list[Any]:
+    """Objects that print alike get a number."""
 
-
-def _check(scan: Scan, models: dict[Any, Model], combination: dict[str, Any], device: Any) -> bool:
-    """Raise now what the run would raise hours later. Returns whether theory covers its draws."""
-    problem = models[combination["tv"]].problem(scan, combination["subsets"], device=device)
-    sampling, rule = (
-        samplings.resolve(combination["sampling"]),
-        step_rules.resolve(combination["steps"]),
-    )
-    schedule = sampling.schedule(problem)
-    if not isinstance(rule, step_rules.Auto | step_rules.Paper):  # which suit every problem
-        rule.sizes(problem, schedule)
-    return sampling.proven and schedule.order is None
-
-
-def _ranked(
-    groups: dict[tuple[Any, ...], list[dict[str, Any]]],
-    references: dict[float, Result],
-    proven: dict[str, bool],
-    target: float,
-) -> list[dict[str, Any]]:
-    def first(history: dict[str, Any], clock: str) -> float:
-        pairs = zip(history[clock], history["distance"], strict=True)
-        return next(
-            (time for time, distance in pairs if distance is not None and distance <= target),
-            math.inf,
+    def label(value: Any) -> Any:
+        if isinstance(value, list | tuple | np.ndarray):
+            return "/".join(f"{v:g}" if isinstance(v, numbers.Real) else str(v) for v in value)
+        return (
+            value
+            if isinstance(value, str | numbers.Real | None)
+            else getattr(value, "__name__", repr(value))
         )
 
-    def last(history: dict[str, Any], name: str) -> float:
-        return math.inf if history[name][-1] is None else history[name][-1]
-
-    rows = [
-        dict(zip(_AXES, key, strict=True))
-        | {
-            f"{name}_to_target": statistics.median(first(h, clock) for h in runs)
-            for name, clock in (("epochs", "epoch"), ("seconds", "seconds"))
-        }
-        | {
-            f"final_{name}": statistics.median(last(h, name) for h in runs)
-            for name in ("distance", "gap")
-        }
-        | {"reference_gap": float(references[key[-1]].gap), "proven": proven[key[1]]}
-        for key, runs in groups.items()
-    ]
-    rows.sort(key=lambda row: (row["tv"], row["seconds_to_target"], row["final_distance"]))
+    found = [label(value) for value in values]
     return [
-        {"rank": rank} | row
-        for _, same in itertools.groupby(rows, lambda row: row["tv"])
-        for rank, row in enumerate(same, 1)
+        f"{name} #{found[:at].count(name) + 1}"
+        if found.count(name) > 1 and _is_code(values[at])
+        else name
+        for at, name in enumerate(found)
     ]
+
+
+def _is_code(value: Any) -> bool:
+    """Whether its name may stand for other behaviour next time."""
+    ours = type(value).__module__.startswith("torchspdhg.")
+    return callable(value) or (isinstance(value, samplings.Sampling | StepRule) and not ours)
+
+
+def _sensible(subject: Subject, grid: Sequence[Sequence[Any]]) -> list[_Setting]:
+    """Raise now what a run would raise hours later, unless only the combination is at fault."""
+    settings, skipped = dict[str, _Setting](), dict[str, None]()
+    for chosen in itertools.product(*(zip(axis, _labels(axis), strict=True) for axis in grid)):
+        values, labels = (dict(zip(_AXES, own, strict=True)) for own in zip(*chosen, strict=True))
+        sampling, rule = samplings.resolve(values["sampling"]), step_rules.resolve(values["steps"])
+        named("partition", values["partition"], dict.fromkeys(PARTITIONS))
+        if is_baseline := isinstance(sampling, samplings.PDHG):
+            values["subsets"] = labels["subsets"] = 1
+        if not isinstance(values["subsets"], numbers.Integral) or values["subsets"] == 1:
+            values["partition"] = labels["partition"] = "interleaved"
+        if (key := repr(labels)) in settings:
+            reason = (
+                "pdhg takes all the data in every step"
+                if is_baseline
+                else "the partition changes nothing"
+            )
+            skipped[f"repeats of {_title(labels, ('subsets', 'sampling'))}: {reason}"] = None
+            continue
+        problem = subject.problem(values["tv"], values["subsets"], values["partition"])
+        try:
+            schedule = sampling.schedule(problem)
+            if not isinstance(rule, step_rules.Auto | step_rules.Paper):  # which suit every problem
+                rule.sizes(problem, schedule)
+        except InputError as error:
+            skipped[f"{_title(labels, ('subsets', 'sampling', 'steps'))}: {error}"] = None
+            continue
+        settings[key] = _Setting(
+            values, labels, sampling.proven and schedule.order is None, is_baseline
+        )
+    if not settings:
+        raise InputError(f"no combination can run; {next(iter(skipped))}")
+    for reason in skipped:
+        warn(f"skipped {reason}")
+    return list(settings.values())
+
+
+def _history(
+    subject: Subject, store: Store, setting: _Setting, reference: Tensor, seed: int, epochs: int
+) -> dict[str, Any]:
+    method = setting.values | {"seed": seed, "epochs": epochs}
+    monitors = [Distance(reference), Gap(0, max(1, epochs // 8))]
+    solve = functools.partial(subject.run, monitors=monitors, **method)
+    # Version 1 had one partition, and what it called importance is by-norm.
+    key = {
+        name: value
+        for name, value in method.items()
+        if (name, str(value)) != ("partition", "interleaved")
+    }
+    key |= (
+        {"revision": 2} if str(setting.labels["sampling"]).lower().startswith("importance") else {}
+    )
+    found = (
+        plain(solve().history) if any(map(_is_code, method.values())) else store.history(key, solve)
+    )
+    missing = [None] * len(found["epoch"])
+    readings = {name: [worst(value) for value in found.get(name, missing)] for name in _READINGS}
+    return readings | {"epoch": found["epoch"], "seed": seed}
+
+
+def _title(labels: dict[str, Any], axes: Sequence[str]) -> str:
+    words = (_AXES[axis].format(labels[axis]) for axis in axes)
+    return ", ".join("1 subset" if word == "1 subsets" else word for word in words)
+
+
+def _figure(pairs: Sequence[tuple[_Setting, list[dict[str, Any]]]]) -> Any:
+    others = [pair for pair in pairs if not pair[0].is_baseline] or list(pairs)
+    varied = [axis for axis in _AXES if len({setting.labels[axis] for setting, _ in others}) > 1]
+    groups = {
+        tuple(_title(s.labels, [axis]) for axis in varied or ["subsets"]): runs
+        for s, runs in others
+    }
+    baselines = [(s, runs) for s, runs in pairs if s.is_baseline and len(others) < len(pairs)]
+    extra = [axis for axis in varied if axis in ("steps", "tv")]
+    return sweep_figure(
+        groups, {tuple(_title(s.labels, [axis]) for axis in extra): runs for s, runs in baselines}
+    )

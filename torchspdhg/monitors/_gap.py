@@ -9,6 +9,7 @@ from torchspdhg.arrays.tensors import as_array, quotient
 from torchspdhg.base.checks import non_negative, warn
 from torchspdhg.monitors._forecast import GOAL, PATIENCE, epochs_to, forecast
 from torchspdhg.monitors._polish import Polish, can_polish, lower_limit
+from torchspdhg.monitors._progress import Change
 from torchspdhg.monitors._repair import Repair
 from torchspdhg.monitors._rounding import primal_side, refuse_extreme_data
 from torchspdhg.monitors._slow_modes import SlowModes
@@ -43,6 +44,12 @@ class Gap(Monitor):
 
     def start(self, solver: RunView) -> None:
         self._terms = terms = Terms(solver)
+        self._withdrawn = self._polishes = False
+        self._change = None if solver.g.has_value else Change(self.tol)
+        if self._change is not None:
+            self._change.start(solver)
+            self.memory = self._change.memory
+            return
         refuse_extreme_data(terms)
         self.memory = {
             "spent": torch.tensor(0.0),
@@ -50,7 +57,6 @@ class Gap(Monitor):
             "next": torch.tensor(1),  # the epoch of the next forecast
             "shortfall": torch.tensor(1.0),  # of the last polished gap, over its forecast
         }
-        self._withdrawn = self._polishes = False
         for number, block in enumerate(terms.blocks):
             if (error := transpose_error(block.A, solver.x)) > TOLERANCE:
                 return self._withdraw(
@@ -69,6 +75,8 @@ class Gap(Monitor):
             )
             values = [terms.conjugate_ceiling(f, zero.expand_as(v)) for f, v in pairs]
             self.memory["bound"] = -torch.stack(values).sum(0)
+            if solver.known_bound is not None:
+                self.memory["bound"] = torch.fmax(self.memory["bound"], solver.known_bound)
 
     def _withdraw(self, reason: str) -> None:
         self._withdrawn, self._polishes = True, False
@@ -99,10 +107,16 @@ class Gap(Monitor):
     def due(self, solver: RunView) -> bool:
         if not self._thrifty:
             return super().due(solver)
+        if self._change is not None or (
+            solver.known_bound is not None and solver.epoch < _INTERVAL
+        ):
+            return True
         interval = _INTERVAL << max((solver.epoch // _THINNING).bit_length(), self._forecasts)
         return solver.epoch % interval == 0 or self.epochs_left(solver) == 0
 
     def satisfied(self, readings: Readings) -> bool | None:
+        if self._change is not None:
+            return self._change.satisfied(readings)
         certified = not self._withdrawn and self._repair.possible
         gap = readings["gap" if certified else "restricted_gap"]
         return bool((gap <= self.tol).all()) if self.tol else None
@@ -111,9 +125,13 @@ class Gap(Monitor):
         if getattr(self, "_terms", None) is None or self._terms.problem is not solver.problem:
             self.start(solver)
             self.run = None
-        if self._withdrawn:
+        if self._withdrawn or self._change is not None:
             objective = solver.problem.objective(solver.x)
-            return Assessment(objective, torch.full_like(objective, math.inf), False)
+            unproven = Assessment(objective, torch.full_like(objective, math.inf), False)
+            if self._change is not None:
+                self._change.memory = self.memory
+                unproven |= self._change.measure(solver)
+            return unproven
         if not self._repair.possible:
             return self._restricted(solver)
         terms, duals, memory = self._terms, self._terms.duals(solver), self.memory

@@ -3,12 +3,10 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd import forward_ad
 
 from torchspdhg.arrays.tensors import as_array, as_tensor
 from torchspdhg.arrays.types import ArrayLike
@@ -16,6 +14,7 @@ from torchspdhg.base.checks import finite, shape_of
 from torchspdhg.base.claims import Claimant
 from torchspdhg.errors import InputError
 from torchspdhg.operators import partitions
+from torchspdhg.operators._calls import Keyed, Recorded, applied, batch_of, is_recorded
 from torchspdhg.operators.forms import DiagonalForm, OperatorForm, Spectrum
 from torchspdhg.operators.norms import non_negative_bound, probable_bound
 
@@ -26,7 +25,7 @@ _CLAIMS = (
 _SLACK = 0.008  # of the squared norm
 
 
-class LinearOperator(Claimant, ABC, claims=_CLAIMS, harmless=("norm", "split")):
+class LinearOperator(Claimant, Keyed, ABC, claims=_CLAIMS, harmless=("norm", "split")):
     """A linear map from `domain_shape` to `range_shape`; leading axes are a batch.
 
     A subclass defines `forward` and `transpose`. Autograd differentiates with respect to the input,
@@ -59,21 +58,19 @@ class LinearOperator(Claimant, ABC, claims=_CLAIMS, harmless=("norm", "split")):
         return self.forward(self.transpose(y))
 
     def __call__(self, x: ArrayLike) -> Tensor:
-        x = as_tensor("the operator's input", x)
-        batch = x.shape[: max(x.ndim - len(self.domain_shape), 0)]
-        if x.shape[len(batch) :] != self.domain_shape:
-            raise InputError(
-                f"{self!r} needs shape (…, {str(self.domain_shape)[1:]}, not {tuple(x.shape)}"
+        if is_recorded():
+            return Recorded(self._key, False)(
+                torch.as_tensor(x) if not isinstance(x, Tensor) else x
             )
-        flat = x.reshape(-1, *self.domain_shape)
-        # On small problems, going through autograd would cost more than the map itself.
-        apply = _Apply.apply if _is_traced(flat) else _Apply.forward
-        return apply(flat, self).reshape(*batch, *self.range_shape)
+        batch = batch_of(x := as_tensor("the operator's input", x), self.domain_shape, self)
+        return applied(self, x.reshape(-1, *self.domain_shape)).reshape(*batch, *self.range_shape)
+
+    _call_impl = __call__  # which the compiler calls on a module
 
     @property
     def T(self) -> "LinearOperator":
         """The exact transpose in the plain inner product."""
-        return _Transposed(self)
+        return Recorded(self._key, True) if is_recorded() else _Transposed(self)  # type: ignore[return-value]
 
     def norm(self, like: Tensor | None = None) -> float:
         """The largest singular value, rounded up by at most about 0.5 %.
@@ -158,52 +155,24 @@ def iterated_norm(operator: LinearOperator, like: Tensor, slack: float) -> float
     return math.sqrt(bound(A.gram, (1, *A.range_shape), like, slack))
 
 
-def _is_traced(x: Tensor) -> bool:
-    """Whether autograd, in either mode, or a `torch.func` transform is following `x`."""
-    return (
-        x.requires_grad
-        or torch.func.debug_unwrap(x, recurse=False) is not x
-        or forward_ad.unpack_dual(x).tangent is not None
-    )
-
-
-class _Apply(torch.autograd.Function):
-    """Makes an operator and its transpose each other's derivative, to any order."""
-
-    @staticmethod
-    @torch.no_grad()
-    def forward(x: Tensor, operator: LinearOperator) -> Tensor:
-        if not len(x):
-            return x.new_zeros(0, *operator.range_shape)
-        return operator.forward(x.detach())
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
-        ctx.operator = inputs[1]
-
-    @staticmethod
-    def backward(ctx: Any, *gradients: Tensor) -> Any:
-        return ctx.operator.T(gradients[0]), None
-
-    @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        return ctx.operator(tangents[0])
-
-    @staticmethod
-    def vmap(info: Any, in_dims: Any, *inputs: Any) -> Any:
-        return inputs[1](inputs[0].movedim(in_dims[0], 0)), 0
-
-
 class _Compound(LinearOperator):
     """Made of `_parts`, and claims what they all do."""
+
+    _parts: list[LinearOperator]
 
     def __init__(
         self, domain: Sequence[int], image: Sequence[int], parts: Sequence[LinearOperator]
     ) -> None:
-        self.domain_shape, self.range_shape, self._norm = tuple(domain), tuple(image), None
-        self._parts = list(parts)
-        self.non_negative = all(part.non_negative for part in parts)
-        self.exact_transpose = all(part.exact_transpose for part in parts)
+        # Every `A.T` comes here, and a module's own way to set attributes is slow.
+        vars(self).update(
+            domain_shape=tuple(domain),
+            range_shape=tuple(image),
+            _norm=None,
+            _parts=list(parts),
+            _modules={str(number): part for number, part in enumerate(parts)},
+            non_negative=all(part.non_negative for part in parts),
+            exact_transpose=all(part.exact_transpose for part in parts),
+        )
 
     def _identity(self, *own: object) -> object:
         inner = [(type(part).__qualname__, part.identity()) for part in self._parts]
@@ -232,9 +201,11 @@ class _Transposed(_Compound):
 
 
 class _Scaled(_Compound):
+    _operator = property(lambda self: self._parts[0])
+
     def __init__(self, operator: LinearOperator, factor: float) -> None:
         super().__init__(operator.domain_shape, operator.range_shape, [operator])
-        self._operator, self._factor = operator, factor
+        self._factor = factor
         self.non_negative &= factor >= 0
 
     def forward(self, x: Tensor) -> Tensor:
@@ -261,11 +232,13 @@ class _Scaled(_Compound):
 
 
 class _Composed(_Compound):
+    _outer = property(lambda self: self._parts[0])
+    _inner = property(lambda self: self._parts[1])
+
     def __init__(self, outer: LinearOperator, inner: LinearOperator) -> None:
         if outer.domain_shape != inner.range_shape:
             raise InputError(f"{outer!r} cannot follow {inner!r}: the shapes differ")
         super().__init__(inner.domain_shape, outer.range_shape, [outer, inner])
-        self._outer, self._inner = outer, inner
 
     def forward(self, x: Tensor) -> Tensor:
         return self._outer.forward(self._inner.forward(x))

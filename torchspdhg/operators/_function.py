@@ -33,7 +33,7 @@ class FunctionOperator(LinearOperator):
         if not isinstance(at_zero, Tensor) or not at_zero.ndim or at_zero.any():
             raise InputError("function must be linear: it must map zeros to a tensor of zeros")
         super().__init__(domain_shape, at_zero.shape)
-        self._function, self._transpose = function, transpose or self._by_autograd
+        self._function, self._transpose = function, transpose
         self.non_negative = non_negative
 
     def _by_autograd(self, y: Tensor) -> Tensor:
@@ -53,12 +53,16 @@ class FunctionOperator(LinearOperator):
         return out.masked_fill((out < 0) & (out >= -noise) & (x.amin() >= 0), 0)
 
     def transpose(self, y: Tensor) -> Tensor:
-        out = torch.stack([self._transpose(item) for item in y])
+        out = torch.stack([(self._transpose or self._by_autograd)(item) for item in y])
         if out.shape[1:] != self.domain_shape:
             raise InputError(
                 f"transpose returns shape {tuple(out.shape[1:])}, not {self.domain_shape}"
             )
         return out
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "FunctionOperator":
+        self._like = fn(self._like)  # follows `to`, as a wrapped module does
+        return super()._apply(fn, recurse)
 
     def norm(self, like: Tensor | None = None) -> float:
         return super().norm(like if like is not None and like.numel() else self._like)

@@ -128,8 +128,8 @@ SOLVING = {
     "sampling": Option(
         sampling,
         "NAME",
-        "joint (default), uniform, importance, balanced, shuffled, cyclic, "
-        "herman-meyer, joint:K, uniform:K, or P1/P2/…",
+        "joint (default), pdhg, uniform, importance, adaptive, balanced, shuffled, cyclic, "
+        "herman-meyer, balanced:P, joint:K, uniform:K, or P1/P2/…",
     ),
     "steps": Option(
         text, "NAME", "auto (default), scalar, diagonal or paper; NAME:B fixes the balance"

@@ -1,8 +1,8 @@
 """Figures. They are drawn without pyplot, so they need no display and change no global state."""
 
+from torchspdhg.drawing import check_figure_path, new_figure, save_figure, show
 from torchspdhg.report._choices import choices_figure
 from torchspdhg.report._pictures import contact_sheet, reconstruction_figure, scan_figure
-from torchspdhg.report._style import check_figure_path, new_figure, save_figure, show
 from torchspdhg.report._sweep import sweep_figure
 
 __all__ = [

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
 from torchspdhg.arrays.thumbnail import grey_range
-from torchspdhg.report._style import COLOURS, new_figure, show
+from torchspdhg.drawing import COLOURS, new_figure, show
 
 
 def choices_figure(rows: Sequence[dict[str, Any]], images: Sequence[np.ndarray]) -> Figure:

@@ -12,7 +12,7 @@ from matplotlib.image import imread
 
 from torchspdhg.arrays.thumbnail import grey_range, middle_slice
 from torchspdhg.ct import Scan, fbp, has_fbp
-from torchspdhg.report._style import literal, new_figure, show
+from torchspdhg.drawing import literal, new_figure, show, show_convergence
 from torchspdhg.solver import Result
 
 
@@ -56,28 +56,8 @@ def reconstruction_figure(scan: Scan, result: Result, title: str) -> Figure:
     figure.colorbar(drawn, ax=right, shrink=0.75, label=unit)
     profile.plot(image[row], linewidth=1.2, label="SPDHG")
     profile.set(xlabel=f"column, in row {row}", ylabel=unit)
-    names = {
-        "gap": "certified gap" if result.certified else "gap, not certified",
-        "restricted_gap": "restricted gap",
-        "change": "change per epoch",
-    }
-    for name in (name for name in names if name in result.history):
-        values = result.history[name].reshape(len(result.history[name]), -1).max(1)
-        seen = np.isfinite(values) & (values > 0)
-        curves.plot(
-            result.history["epoch"][seen],
-            values[seen],
-            "-" if name == "change" else "o-",
-            markersize=4,
-            label=names[name],
-        )
-        curves.set_yscale("log" if seen.any() else curves.get_yscale())
-    if result.settings.get("tol"):
-        curves.axhline(result.settings["tol"], color="0.4", linestyle=":", label="tolerance")
-    curves.set(xlabel="epoch", ylabel="relative size")
-    for panel in (profile, curves):
-        if panel.lines:
-            panel.legend(frameon=False)
+    profile.legend(frameon=False)
+    show_convergence(curves, result.history, result.certified, result.settings.get("tol"))
     figure.suptitle(literal(title))
     return figure
 

@@ -5,9 +5,11 @@ from torchspdhg.solver._adaptive import Steering
 from torchspdhg.solver._checkpoint import Checkpoint, outline_of
 from torchspdhg.solver._fused import per_item, plain_tv
 from torchspdhg.solver._generalized import plain_tgv
+from torchspdhg.solver._identity import identity_of
 from torchspdhg.solver._metrics import natural_balance, scalar_sizes
 from torchspdhg.solver._monitor import Assessment, Monitor, Readings
 from torchspdhg.solver._problem import Block, Problem
+from torchspdhg.solver._replay import Replay
 from torchspdhg.solver._result import Result
 from torchspdhg.solver._spdhg import SPDHG, Callback
 from torchspdhg.solver._view import RunView
@@ -21,9 +23,11 @@ __all__ = [
     "Monitor",
     "Problem",
     "Readings",
+    "Replay",
     "Result",
     "RunView",
     "Steering",
+    "identity_of",
     "natural_balance",
     "outline_of",
     "per_item",

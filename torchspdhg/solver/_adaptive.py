@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import widest_float
+from torchspdhg.arrays.tensors import quotient, widest_float
 from torchspdhg.solver._metrics import natural_balance
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._ramp import Ramp
@@ -51,7 +51,11 @@ class Steering:
     def steered(self, balance: Tensor, primal: Tensor, dual: Tensor, epoch: int) -> Tensor:
         """The next balance, from the squared moves since the last look, in the metrics of a balance of 1."""
         adjustments = epoch // self._every
-        excess = (dual / (primal * balance.square() * self.ratio)).nan_to_num(1.0).clamp(1e-2, 1e2)
+        wanted = primal * balance.square() * self.ratio
+        excess = dual / wanted
+        if excess.requires_grad:  # an image that stood still must not spread NaN
+            excess = torch.where(wanted > 0, quotient(dual, wanted), excess.detach())
+        excess = excess.nan_to_num(1.0).clamp(1e-2, 1e2)
         # The first epochs mostly show the start, so they count for less.
         gain = _GAIN * _FADE**adjustments * min(1, (adjustments / 12) ** 2)
         # A smooth term's dual forgets its errors at a rate of σ an epoch, so σ must not collapse.
@@ -87,7 +91,7 @@ class AdaptiveSizes(StepSizes):
         self._metric = [self._sample(part, 0).to(self._wide) for part in parts]
 
     def _sample(self, variables: Sequence[Tensor], batch_ndim: int) -> Tensor:
-        flat = (variable.detach().flatten(batch_ndim) for variable in variables)
+        flat = (variable.flatten(batch_ndim) for variable in variables)
         return torch.cat(
             [torch.ops.aten.slice(v, -1, None, None, self._steering.stride) for v in flat], -1
         )

@@ -13,6 +13,7 @@ from torchspdhg.arrays.digest import digest
 from torchspdhg.arrays.tensors import seeded_normal
 from torchspdhg.functionals import Functional
 from torchspdhg.operators import LinearOperator
+from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._view import RunView
 
 
@@ -50,9 +51,14 @@ def _settings(choice: object) -> tuple[str, str | None]:
 
 
 @torch.no_grad()
-def identity_of(run: RunView, seed: int, sampling: object, rule: object) -> Identity:
+def identity_of(
+    problem: Problem,
+    chances: np.ndarray,
+    seed: int = 0,
+    sampling: object = None,
+    rule: object = None,
+) -> Identity:
     """The identity of version 2."""
-    problem = run.problem
     probes: list[float] = []
 
     def of_function(f: Functional, shape: tuple[int, ...]) -> object:
@@ -74,8 +80,9 @@ def identity_of(run: RunView, seed: int, sampling: object, rule: object) -> Iden
         for b in problem.blocks
     ]
     method = seed, _settings(sampling), _settings(rule), len(problem.data), str(problem.like.dtype)
-    shapes = [tuple(v.shape) for v in (run.x, *run.y)]
-    chances = np.round(np.log(run.probabilities), 3) + 0.0  # some come from iterated norms
+    own = problem.shape, *(block.A.range_shape for block in problem.blocks)
+    shapes = [(*problem.batch_shape, *shape) for shape in own]
+    chances = np.round(np.log(chances), 3) + 0.0  # some come from iterated norms
     found = digest([blocks, of_function(problem.g, problem.shape), method, shapes, chances])
     assert found is not None
     return Identity(found, np.array(probes))

@@ -98,5 +98,5 @@ def natural_balance(problem: Problem) -> Tensor:
     batch_ndim = len(problem.batch_shape)
     data = problem.data
     steps = [block.f.dual_step(problem.zeros(block.A.range_shape), batch_ndim) for block in data]
-    mean = torch.stack(steps).mean(0).detach().to(problem.like.dtype)
+    mean = torch.stack(steps).mean(0).to(problem.like.dtype)
     return torch.where(mean > 0, mean, 1)

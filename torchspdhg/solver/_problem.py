@@ -11,7 +11,7 @@ from torch import Tensor
 from torchspdhg.arrays.tensors import upload
 from torchspdhg.base.checks import non_negative
 from torchspdhg.errors import InputError
-from torchspdhg.functionals import Functional, OnImage, Regularizer, Zero
+from torchspdhg.functionals import Denoiser, Functional, OnImage, PlugAndPlay, Regularizer, Zero
 from torchspdhg.functionals.interface import placed, restricted
 from torchspdhg.operators import LinearOperator, partitions
 from torchspdhg.operators.differences import ImagePart
@@ -112,14 +112,19 @@ class Problem:
         self,
         data: Block | Sequence[Block],
         regularizer: Regularizer | Block | Sequence[Regularizer | Block] | None = None,
-        g: Functional | None = None,
+        g: Functional | Denoiser | None = None,
     ) -> None:
         fits, g = _listed(data), Zero() if g is None else g
         if not fits or not all(isinstance(block, Block) for block in fits):
             raise InputError("data must be a Block or a non-empty list of them")
-        if not isinstance(g, Functional):
-            raise InputError(f"g must be a Functional, not {type(g).__name__}")
         self.image_shape = self.shape = fits[0].A.domain_shape
+        if not isinstance(g, Functional):
+            if not callable(g) or isinstance(g, type):
+                raise InputError(
+                    f"g must be a Functional or a proximal map, not {type(g).__name__}"
+                )
+            g = PlugAndPlay(g, ndim=len(self.shape))
+        self._given = fits, regularizer, g
         blocks = fits + [block for item in _listed(regularizer) for block in self._blocks_of(item)]
         g_batch = _batch_of_g(g, self.image_shape)
         try:
@@ -155,6 +160,15 @@ class Problem:
         if not isinstance(regularizer, Regularizer):
             raise InputError(f"regularizer must be a Regularizer or a Block, not {regularizer!r}")
         return [Block(f, K) for f, K in regularizer.pairs(self.image_shape)]
+
+    def split(
+        self, subsets: partitions.Subsets, partition: str = "interleaved", seed: int = 0
+    ) -> "Problem":
+        """The same problem with each data block split, as by `Block.split`."""
+        fits, regularizer, g = self._given
+        return Problem(
+            [part for fit in fits for part in fit.split(subsets, partition, seed)], regularizer, g
+        )
 
     def objective(self, x: Tensor) -> Tensor:
         """The value at `x`, for each batch item."""

@@ -1,13 +1,19 @@
 """What a run returns."""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from torchspdhg.arrays.thumbnail import thumbnail_png
+from torchspdhg.arrays.thumbnail import middle_slice, thumbnail_png
+from torchspdhg.base.files import FilePath, as_path
+from torchspdhg.solver._history import History
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 ENDINGS = {
     "converged": "converged",
@@ -16,6 +22,21 @@ ENDINGS = {
     "direct": "not iterated",
     "diverged": "diverged; this is the last good image",
 }
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Iterates:
+    """What a warm start takes on. `bound` holds for the problem that `digest` stands for, and no other."""
+
+    x: Tensor
+    y: list[Tensor]
+    balance: Tensor
+    digest: str | None
+    bound: Tensor
+
+    def to(self, device: torch.device) -> "Iterates":
+        """The large arrays on another device."""
+        return replace(self, x=self.x.to(device), y=[dual.to(device) for dual in self.y])
 
 
 @dataclass(repr=False, eq=False)
@@ -49,11 +70,35 @@ class Result:
     misfit: float = math.nan
     warnings: list[dict[str, str]] = field(default_factory=list)
     residual: Tensor | None = None
+    iterates: Iterates | None = None
+
+    def __post_init__(self) -> None:
+        self.history = History(self.history)
 
     @property
     def converged(self) -> bool:
         """Whether a stopping rule was met."""
         return self.ended == "converged"
+
+    def plot(self, path: FilePath | None = None) -> "Figure":
+        """Draw the middle slice beside the convergence, and return the Matplotlib figure.
+
+        Args:
+            path: A `.png`, `.pdf` or `.svg` file to write. Without one, the figure is pyplot's, to show.
+        """
+        from torchspdhg import drawing
+
+        if path is not None:
+            drawing.check_figure_path(as_path(path), True)
+        figure, ((left, right),) = drawing.new_figure(1, 2, 4.8, 4.0, shown=path is None)
+        drawn = drawing.show(
+            left, middle_slice(self.image), f"{self.epochs} epochs, {ENDINGS[self.ended]}"
+        )
+        figure.colorbar(drawn, ax=left, shrink=0.8)
+        drawing.show_convergence(right, self.history, self.certified, self.settings.get("tol"))
+        if path is not None:
+            drawing.save_figure(figure, as_path(path))
+        return figure
 
     def __repr__(self) -> str:
         worst = float(self.gap.max()) if self.gap.numel() else 0.0

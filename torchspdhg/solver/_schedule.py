@@ -83,6 +83,8 @@ class Schedule:
             return drawn.astype(np.int64)
         if epoch < self.shuffled_epochs and self.per_step == 1 and not np.ptp(self.pool):
             return generator.permutation(size).reshape(-1, 1)
+        if self.per_step == size > 1:
+            return np.arange(size).reshape(1, -1)
         length = self.steps_per_epoch
         steps = round((epoch + 1) * length) - round(epoch * length)
         if self.per_step > 1:

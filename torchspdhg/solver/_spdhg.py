@@ -1,34 +1,30 @@
 """The SPDHG loop."""
 
+import contextlib
 import copy
 import functools
 import math
 import time
 from collections.abc import Callable, Sequence
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_array, as_tensor, require_finite
+from torchspdhg.arrays.precision import autocasting, full_precision
+from torchspdhg.arrays.tensors import as_array
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import warn, whole
-from torchspdhg.base.files import FilePath, as_path
-from torchspdhg.base.plain import plain
 from torchspdhg.errors import InputError
 from torchspdhg.kernels import choose_backend
-from torchspdhg.solver._checkpoint import Checkpoint
 from torchspdhg.solver._engine import Engine
 from torchspdhg.solver._fused import FusedEngine
 from torchspdhg.solver._generalized import GeneralizedEngine
-from torchspdhg.solver._identity import Identity, identity_of, matches_version_1
 from torchspdhg.solver._monitor import Assessment, Monitor, Readings
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._result import Result
+from torchspdhg.solver._resumable import Resumable, set_image
 from torchspdhg.solver._rows import RowEngine
 from torchspdhg.solver._state import State
-from torchspdhg.solver._view import RunView
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.sampling import resolve as resolve_sampling
 from torchspdhg.solver.steps import Fixed, StepRule
@@ -41,17 +37,14 @@ Callback = Callable[["SPDHG"], object]
 Findings = list[tuple[Monitor, Readings]]
 
 
-def _first_image(problem: Problem, start: ArrayLike | None) -> Tensor:
+def _first_image(problem: Problem, start: ArrayLike | Result | None) -> Tensor:
     x = problem.zeros(problem.shape)
-    if start is not None:
-        given, image = require_finite("start", as_tensor("start", start)), problem.image(x)
-        if given.shape not in (image.shape, problem.image_shape):
-            raise InputError(f"start has shape {tuple(given.shape)}, not {tuple(image.shape)}")
-        image.copy_(given)
+    if start is not None and not isinstance(start, Result):
+        set_image(problem, x, start)
     return x
 
 
-class SPDHG(RunView):
+class SPDHG(Resumable):
     """The stochastic primal-dual hybrid gradient method. With one block it is PDHG.
 
     `sampling` and `steps` are objects of `torchspdhg.sampling` and `torchspdhg.steps`, or their
@@ -61,6 +54,7 @@ class SPDHG(RunView):
     `seconds` is the history's clock, and `settings` go into the result and into checkpoints.
     """
 
+    @full_precision()
     def __init__(
         self,
         problem: Problem,
@@ -68,7 +62,7 @@ class SPDHG(RunView):
         steps: StepRule | str = "auto",
         *,
         seed: int = 0,
-        start: ArrayLike | None = None,
+        start: ArrayLike | Result | None = None,
         compiled: bool = True,
     ) -> None:
         began = time.perf_counter()
@@ -76,54 +70,35 @@ class SPDHG(RunView):
             raise InputError(f"problem must be a Problem, not {type(problem).__name__}")
         self._seed = whole("seed", seed, 0)
         self._sampling, self._rule = resolve_sampling(sampling), resolve_rule(steps)
-        schedule = self._sampling.schedule(problem)
-        if (schedule.count, schedule.data_count) != (problem.count, problem.data_count):
-            raise InputError(f"the schedule of {self._sampling!r} is for another problem")
-        with torch.no_grad():
-            sizes = self._rule.sizes(problem, schedule)
-        super().__init__(problem, schedule, sizes, _first_image(problem, start))
-        self._choose_engine(compiled)
+        super().__init__(problem, *self._planned(problem), _first_image(problem, start))
+        self._compiled, schedule = compiled, self._schedule
+        self._choose_engine()
         functions = [self._g, *(block.f for block in problem.blocks)]
         self._in_theory = self._sampling.proven and schedule.order is None
-        self.settings: dict[str, Any] = {
+        self.settings = {
             "sampling": repr(self._sampling),
             "steps": repr(self._rule),
             "seed": self._seed,
             "proven": self._in_theory and all(f.exact_prox for f in functions),
         }
-        self._identity: Identity | None = None
-        self._restored: dict[str, dict[str, Tensor]] = {}
-        self._monitors: list[Monitor] = []
-        self._run, self._limit = object(), 0
-        self._pending: np.ndarray | None = None
+        self._limit = 0
+        if isinstance(start, Result):
+            self.warm_start(start)
         self.seconds, self._monitoring = time.perf_counter() - began, 0.0
 
-    def _choose_engine(self, compiled: bool) -> None:
+    def _choose_engine(self) -> None:
         problem = self._problem
         parts = problem, self._g, self._schedule, self._sizes
         self._plain = self._engine = Engine(*parts)
         own = problem.blocks[0].A.backend_for(problem.like)
         self._backend = own or "torch"
         arrays = [t for f in (self._g, *(b.f for b in problem.blocks)) for t in f.arrays()]
-        if compiled and not any(tensor.requires_grad for tensor in (self.x, *arrays)):
+        if self._compiled and not any(tensor.requires_grad for tensor in (self.x, *arrays)):
             self._kernel_backend = own or choose_backend("auto", problem.like.device)
         for engine in (FusedEngine(*parts), GeneralizedEngine(*parts), RowEngine(*parts)):
             if self._kernel_backend != "torch" and engine.suits():
                 engine.prepare(self._kernel_backend)
                 self._engine, self._backend = engine, self._kernel_backend
-
-    def warm_start(self, other: RunView) -> None:
-        """Take on the image, the duals and the balance of a run on blocks of the same shapes."""
-        if [v.shape for v in (other.x, *other.y)] != [v.shape for v in (self.x, *self.y)]:
-            raise InputError("a warm start needs a run whose image and blocks have the same shapes")
-        x, z, duals = self._g.nearest(other.x.detach()).clone(), other.z.detach().clone(), []
-        for block, y in zip(self._problem.blocks, other.y, strict=True):
-            duals.append(block.f.nearest_dual(y.detach()).clone())
-            if not torch.equal(duals[-1], y):
-                z += block.A.T(duals[-1] - y)
-        self._state = State(x, duals, z, z.clone(), self.epoch, self.steps_taken)
-        if type(self._sizes) is type(other.sizes) and self._sizes.constant_within_epoch:
-            self._sizes.remember(self._sizes.memory | {"balance": other.sizes.memory["balance"]})
 
     def step(self) -> None:
         """Take a single step."""
@@ -131,6 +106,10 @@ class SPDHG(RunView):
 
     def advance(self, most: int | None = None) -> None:
         """Take up to `most` steps, but none beyond the end of this epoch, and measure nothing."""
+        with full_precision() if autocasting() else contextlib.nullcontext():
+            self._advance(most)
+
+    def _advance(self, most: int | None) -> None:
         state, draws = self._state, self._pending
         draws = self._schedule.draw(self._seed, state.epoch) if draws is None else draws
         watching = [functools.partial(m.after_step, self) for m in self._own() if m.watches_steps]
@@ -146,9 +125,12 @@ class SPDHG(RunView):
                 drift += block.A.T(y)
             state.z.add_(drift)
             state.z_ahead.add_(drift)
+        self._sizes.after_epoch(state)
         with torch.no_grad():
-            self._sizes.after_epoch(state)
+            if (pool := self._sampling.revised(self, self._learnt)) is not None:
+                self._draw_with(pool)
 
+    @full_precision()
     def solve(
         self,
         epochs: int = 100,
@@ -272,78 +254,5 @@ class SPDHG(RunView):
             seconds=self.seconds + self._monitoring,
             backend=self._backend,
             settings=dict(self.settings),
+            iterates=self._iterates(x, last, ended == "converged"),
         )
-
-    def _identified(self) -> Identity:
-        if self._identity is None:
-            self._identity = identity_of(self, self._seed, self._sampling, self._rule)
-        return self._identity
-
-    def save(self, path: FilePath) -> None:
-        """Write a checkpoint between epochs, atomically. It holds plain arrays and no pickle."""
-        if self._pending is not None:
-            raise InputError("a checkpoint can be saved only between epochs")
-        state, identity = self._state, self._identified()
-        arrays: dict[str, Any] = {"x": state.x, "z": state.z, "z_ahead": state.z_ahead}
-        arrays |= {"probes": identity.probes} | {f"y/{n}": y for n, y in enumerate(state.y)}
-        arrays |= {f"steps/{name}": value for name, value in self._sizes.memory.items()}
-        arrays |= {f"history/{name}": column for name, column in self.history.items()}
-        arrays |= {} if self._g.dual is None else {"prox": self._g.dual}
-        for number, monitor in enumerate(self._monitors):
-            if monitor.run is self._run:
-                prefix = f"monitor/{number}-{type(monitor).__name__}/"
-                arrays |= {prefix + name: value for name, value in monitor.memory.items()}
-        header = {"digest": identity.digest, "epoch": state.epoch, "steps": state.steps}
-        header |= {"seconds": self.seconds, "settings": plain(self.settings)}
-        Checkpoint(header, {name: as_array(v) for name, v in arrays.items()}).write(as_path(path))
-
-    def restore(self, path: FilePath) -> None:
-        """Continue from a checkpoint of the same problem, sampling, steps and seed.
-
-        Pass `solve` the same kinds of monitor as before. On the CPU the run then goes on bit for bit.
-        """
-        stored = Checkpoint.read(path := as_path(path))
-        header, arrays = stored.header, stored.arrays
-        if header["version"] == 1:
-            same = matches_version_1(self, self._seed, header["digest"], arrays["probes"])
-        else:
-            same = self._identified().matches(header["digest"], arrays["probes"])
-        if not same:
-            raise InputError(
-                f"{path} belongs to other data or other settings; remove it, or repeat the first run's settings"
-            )
-
-        def like(name: str, present: Tensor) -> Tensor:
-            if name not in arrays or arrays[name].shape != present.shape:
-                raise InputError(f"{path} is not a readable checkpoint: its {name} does not fit")
-            return torch.from_numpy(arrays[name]).to(present).contiguous()
-
-        def placed(prefix: str) -> dict[str, Tensor]:
-            found = {name: torch.from_numpy(array) for name, array in stored.under(prefix).items()}
-            # Monitors keep their counters on the host.
-            return {
-                n: t.to(self.x.device) if t.ndim or prefix == "steps/" else t
-                for n, t in found.items()
-            }
-
-        x, z, z_ahead = (like(name, self.x) for name in ("x", "z", "z_ahead"))
-        duals = [like(f"y/{number}", y) for number, y in enumerate(self.y)]
-        memory = placed("steps/") | {
-            "balance": like("steps/balance", self._sizes.memory["balance"])
-        }
-        self._state = State(x, duals, z, z_ahead, header["epoch"], header["steps"])
-        self._pending, self._monitors, self.seconds = None, [], header["seconds"]
-        self._sizes.remember(memory)
-        if "prox" in arrays:
-            self._g.dual = placed("prox")[""]
-        # A bound proves something only of the very problem that it was found for.
-        trusted = header["version"] > 1 and self._identified().exact
-        self._restored = {}
-        for name, value in placed("monitor/").items():
-            owner, _, short = name.partition("/")
-            if trusted or short != "bound":
-                self._restored.setdefault(owner, {})[short] = value
-        columns = stored.under("history/")
-        self._records = [
-            dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
-        ]

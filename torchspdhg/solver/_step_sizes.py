@@ -30,6 +30,7 @@ class StepSizes:
         theta: float = 1.0,
     ) -> None:
         self.problem, self.theta, self._tau, self._sigmas = problem, theta, tau, sigmas
+        self._first = sigmas
         self.ramps = [None] * len(sigmas) if ramps is None else ramps
         self.remember({"balance": problem.like.new_ones(problem.batch_shape)})
 
@@ -74,6 +75,12 @@ class StepSizes:
     def unbalanced(self, block: int) -> Tensor:
         """A block's dual step at a balance of 1."""
         return self._sigmas[block]
+
+    def rescale(self, factors: ArrayLike) -> None:
+        """Make each block's dual step its entry of `factors` times the first one."""
+        scales = self.problem.per_block(as_array(factors))
+        self._sigmas = [sigma * scale for sigma, scale in zip(self._first, scales, strict=True)]
+        self.remember(dict(self.memory))
 
     def after_step(self) -> Tensor | float:
         """Move on by one step, and return that step's extrapolation `θ`."""

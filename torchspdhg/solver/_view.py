@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.functionals import Functional
+from torchspdhg.solver._history import History
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._state import State
@@ -24,6 +25,7 @@ class RunView:
         self._state = State(x, duals, torch.zeros_like(x), torch.zeros_like(x))
         self._backend = self._kernel_backend = "torch"
         self._finishing = False
+        self._known_bound: Tensor | None = None
         self._records: list[dict[str, Any]] = []
 
     @property
@@ -67,6 +69,11 @@ class RunView:
         return self._finishing
 
     @property
+    def known_bound(self) -> Tensor | None:
+        """A lower bound on each item's optimum, if a warm start has brought one for this very problem."""
+        return self._known_bound
+
+    @property
     def schedule(self) -> Schedule:
         """How the blocks are drawn."""
         return self._schedule
@@ -104,12 +111,17 @@ class RunView:
         return tuple(self._sizes.sigma(number) for number in range(len(self._problem.blocks)))
 
     @property
-    def history(self) -> dict[str, np.ndarray]:
+    def history(self) -> History:
         """The readings so far; see `Result`."""
         samples = {name: value for record in self._records for name, value in record.items()}
-        return {
-            name: np.array(
-                [record.get(name, np.full(np.shape(sample), np.nan)) for record in self._records]
-            )
-            for name, sample in samples.items()
-        }
+        return History(
+            {
+                name: np.array(
+                    [
+                        record.get(name, np.full(np.shape(sample), np.nan))
+                        for record in self._records
+                    ]
+                )
+                for name, sample in samples.items()
+            }
+        )

@@ -1,23 +1,33 @@
 """Which blocks each step updates. Wherever a sampling is taken, so is its name."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
 import numpy as np
+import torch
+from torch import Tensor
 
+from torchspdhg.arrays.tensors import as_array, item_norm
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import named, positive, whole
 from torchspdhg.base.claims import Claimant
 from torchspdhg.base.floats import frozen_floats
 from torchspdhg.base.registry import Registry
 from torchspdhg.errors import InputError
-from torchspdhg.solver._problem import Problem, without_zeros
+from torchspdhg.options import parsers
+from torchspdhg.solver._metrics import DATA_SHARE
+from torchspdhg.solver._problem import Block, Problem, without_zeros
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._strong_convexity import condition_roots
+from torchspdhg.solver._view import RunView
 
 __all__ = [
+    "PDHG",
+    "Adaptive",
     "Balanced",
+    "ByNorm",
     "Cyclic",
     "HermanMeyer",
     "Importance",
@@ -32,9 +42,14 @@ __all__ = [
 ]
 
 _SHUFFLED_EPOCHS, _SHUFFLED_FROM = 32, 10
+_LEARNING_EVERY, _LEARNING_EPOCHS, _EVEN_SHARE = 3, 60, 1 / 3
 
 
-class Sampling(Claimant, claims=("schedule",), harmless=("_order",)):
+#: Takes a problem's blocks, and gives a positive weight for each, or for each data block.
+Weighing: TypeAlias = Callable[[list[Block]], ArrayLike]
+
+
+class Sampling(Claimant, claims=("schedule",), harmless=("_order", "revised")):
     """Base of the samplings. A subclass defines `probabilities` or, for more control, `schedule`.
 
     `proven` says whether the convergence theory covers one.
@@ -54,6 +69,10 @@ class Sampling(Claimant, claims=("schedule",), harmless=("_order",)):
         if len(chances) == problem.count and (chances[problem.data_count :] == 1).all():
             chances = chances[: problem.data_count]
         return Probabilities(chances).schedule(problem)
+
+    def revised(self, run: RunView, memory: dict[str, Tensor]) -> np.ndarray | None:
+        """A new `pool` for the `run` after an epoch, or `None`. What it keeps in `memory` is checkpointed."""
+        return None
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -95,11 +114,59 @@ class Uniform(Sampling):
 
 
 @dataclass(frozen=True)
-class Importance(Sampling):
-    """One block a step, in proportion to its operator's norm."""
+class PDHG(Sampling):
+    """Every block in every step: the deterministic baseline. It is fastest with one subset."""
+
+    def schedule(self, problem: Problem) -> Schedule:
+        return _in_proportion(np.ones(problem.data_count), problem, problem.data_count)
+
+
+@dataclass(frozen=True)
+class ByNorm(Sampling):
+    """One block a step, in proportion to its operator's norm. In CT this starves the regulariser."""
 
     def schedule(self, problem: Problem) -> Schedule:
         return _in_proportion(without_zeros(problem.norms()), problem)
+
+
+@dataclass(frozen=True)
+class Importance(Sampling):
+    """One block a step, in proportion to `σᵢ‖Aᵢ‖²`: its squared norm in the metric of its dual step.
+
+    Among the data blocks that is the norm, as in the paper. The regulariser's dual has another unit, so
+    it weighs what the automatic steps allow it: a third of all the data.
+    """
+
+    def schedule(self, problem: Problem) -> Schedule:
+        data, rest = np.split(without_zeros(problem.norms()), [problem.data_count])
+        shares = DATA_SHARE * data / data.sum(), (1 - DATA_SHARE) * rest / (rest.sum() or 1.0)
+        return _in_proportion(np.concatenate(shares), problem)
+
+
+@dataclass(frozen=True)
+class Adaptive(Sampling):
+    """As `Joint`, but data blocks whose duals move further are drawn more often, and take longer steps.
+
+    The chances are revised every 3 epochs up to the 60th, and none falls below a third of an even one.
+    From then on it is a run with fixed chances, so the theory covers it; none covers the learning itself.
+    """
+
+    def schedule(self, problem: Problem) -> Schedule:
+        if any(block.by_rows for block in problem.blocks):
+            raise InputError("adaptive sampling needs whole blocks, not rows")
+        return _in_proportion(np.ones(problem.data_count), problem)
+
+    def revised(self, run: RunView, memory: dict[str, Tensor]) -> np.ndarray | None:
+        if run.epoch % _LEARNING_EVERY or run.epoch > _LEARNING_EPOCHS:
+            return None
+        pool, batch = run.schedule.pool, len(run.problem.batch_shape)
+        duals = run.y[: len(pool)]
+        distances = [item_norm(y - memory.get(str(n), 0), batch).sum() for n, y in enumerate(duals)]
+        memory |= {str(number): y.detach().clone() for number, y in enumerate(duals)}
+        moves = as_array(torch.stack(distances)).astype(float)
+        if not 0 < moves.sum() < np.inf:
+            return None
+        return (pool + _EVEN_SHARE / len(pool) + (1 - _EVEN_SHARE) * moves / moves.sum()) / 2
 
 
 @dataclass(frozen=True)
@@ -154,6 +221,18 @@ class Probabilities(Sampling):
         return f"Probabilities({self._chances.tolist()})"
 
 
+@dataclass(frozen=True, repr=False)
+class _OfBlocks(Sampling):
+    weigh: Weighing
+
+    def schedule(self, problem: Problem) -> Schedule:
+        weights = frozen_floats("the function's probabilities", self.weigh(list(problem.blocks)))
+        return Probabilities(weights / (abs(weights.sum()) or 1.0)).schedule(problem)
+
+    def __repr__(self) -> str:
+        return getattr(self.weigh, "__name__", type(self.weigh).__name__)
+
+
 class _Ordered(Sampling, ABC):
     proven = False
 
@@ -196,14 +275,17 @@ class HermanMeyer(_Ordered):
         return order
 
 
-SamplingLike: TypeAlias = Sampling | str | ArrayLike
+SamplingLike: TypeAlias = Sampling | str | ArrayLike | Weighing
 
 _BY_NAME: Registry[Sampling] = Registry(
     Sampling,
     {
         "joint": Joint(),
         "uniform": Uniform(),
+        "pdhg": PDHG(),
         "importance": Importance(),
+        "by-norm": ByNorm(),
+        "adaptive": Adaptive(),
         "balanced": Balanced(),
         "optimal": Optimal(),
         "shuffled": Shuffled(),
@@ -219,17 +301,23 @@ def register(name: str, sampling: Sampling) -> None:
 
 
 def resolve(choice: SamplingLike) -> Sampling:
-    """A sampling from itself, a list of chances, or a name such as "uniform" or "uniform:4"."""
+    """A sampling from itself, a list of chances, a function of the blocks, or a name such as "uniform:4"."""
     if isinstance(choice, Sampling):
         return choice
+    if isinstance(choice, type):
+        raise InputError(f"sampling takes an object, such as {choice.__name__}(), not a class")
+    if callable(choice):
+        return _OfBlocks(choice)
     if not isinstance(choice, str):
         return Probabilities(choice)
-    name, colon, per_step = choice.partition(":")
+    name, colon, number = choice.partition(":")
     sampling = named("sampling", name, _BY_NAME)
     if not colon:
         return sampling
-    if not isinstance(sampling, Joint | Uniform) or not (
-        per_step.isdecimal() and len(per_step) < 9
-    ):
+    if isinstance(sampling, Balanced):
+        if (chance := parsers.above_zero(f"the chance in {choice!r}", number)) >= 1:
+            raise InputError(f"the regulariser's chance must be below 1, not {chance:g}")
+        return Balanced(chance)
+    if not isinstance(sampling, Joint | Uniform) or not (number.isdecimal() and len(number) < 9):
         raise InputError(f"sampling {choice!r}: only joint and uniform take a count, as in joint:4")
-    return type(sampling)(int(per_step))
+    return type(sampling)(int(number))

@@ -41,6 +41,9 @@ __all__ = [
 ]
 
 
+_DENOISER_BALANCE = 0.35
+
+
 class StepRule(ABC):
     """Base of the step rules. A subclass defines `sizes`."""
 
@@ -70,10 +73,12 @@ class Auto(StepRule):
             parts = diagonal_sizes(problem, schedule)
         else:
             parts = scalar_sizes(problem, schedule, filtered=self.metric == "ramp")
-        if self.balance is None:
+        # What a denoiser converges to depends on the step, which must therefore stay as it is.
+        if self.balance is None and problem.g.has_value:
             return AdaptiveSizes(problem, schedule, *parts)
+        balance = _DENOISER_BALANCE if self.balance is None else positive("balance", self.balance)
         sizes = StepSizes(problem, *parts)
-        sizes.remember({"balance": positive("balance", self.balance) * natural_balance(problem)})
+        sizes.remember({"balance": balance * natural_balance(problem)})
         return sizes
 
 

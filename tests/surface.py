@@ -1,12 +1,8 @@
-"""Build docs/api.md from the docstrings: python scripts/api_reference.py"""
+"""The public names, with their members and parameters."""
 
 import inspect
-import re
-from pathlib import Path
 
 import torchspdhg as tsp
-
-PAGE = Path(__file__).parent.parent / "docs/api.md"
 
 
 def public():
@@ -45,35 +41,3 @@ def members(kind, with_inherited=False):
             and (callable(member) or isinstance(member, property))
         ):
             yield name, member
-
-
-def signature(name, function):
-    if isinstance(function, property):
-        return name
-    bare = inspect.Signature([p.replace(annotation=p.empty) for p in parameters(function)])
-    return f"{name}{bare}"
-
-
-def render():
-    lines = ["# API reference", "", "Built from the docstrings by `scripts/api_reference.py`."]
-    for module, summary, objects in public():
-        lines += ["", f"## `{module}`", "", summary.strip()]
-        for name, value in objects.items():
-            lines += [
-                "",
-                f"### {name}",
-                "",
-                f"`{signature(name, value)}`",
-                "",
-                inspect.getdoc(value),
-            ]
-            found = list(members(value)) if inspect.isclass(value) else []
-            lines += [""] * bool(found)
-            for inner, member in found:
-                text = re.sub(r"\s+", " ", inspect.getdoc(member) or "")
-                lines.append(f"- `{signature(inner, member)}`: {text}")
-    return "\n".join(lines) + "\n"
-
-
-if __name__ == "__main__":
-    PAGE.write_text(render(), encoding="utf-8")

@@ -1,5 +1,6 @@
-"""What all figures share."""
+"""Panels, pictures and files."""
 
+import importlib
 import warnings
 from pathlib import Path
 from typing import Any
@@ -17,10 +18,16 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 
 
 def new_figure(
-    rows: int, columns: int, width: float = 4.2, height: float = 3.4, **options: Any
+    rows: int,
+    columns: int,
+    width: float = 4.2,
+    height: float = 3.4,
+    shown: bool = False,
+    **options: Any,
 ) -> tuple[Figure, Any]:
     """A figure with a grid of panels, each `width` by `height` inches."""
-    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    make = importlib.import_module("matplotlib.pyplot").figure if shown else Figure
+    figure = make(figsize=(width * columns, height * rows), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False, **options)
     for panel in panels.flat:
         panel.set_prop_cycle(color=COLOURS)
