@@ -115,3 +115,12 @@ def test_a_version_1_checkpoint_of_importance_sampling_keeps_its_chances(tmp_pat
     resumed.save(tmp_path / "state")
     again.restore(tmp_path / "state")
     assert torch.equal(resumed.solve(8).image, again.solve(8).image)
+
+
+def test_a_sweep_of_an_object_wider_than_the_detector(tmp_path):
+    geometry = small_scan(16, 12)[1]
+    data = tsp.phantoms.shepp_logan(32).project(geometry)
+    (row,) = tsp.sweep(
+        data, geometry, output=tmp_path, subsets=3, seeds=0, epochs=4, reference_tol=0.1
+    )
+    assert 0 < row["final_distance"] < 1

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import torchspdhg as tsp
-from tests.helpers import ROOT, relative, tv_problem
+from tests.helpers import ROOT, relative, small_scan, tv_problem
 from tests.surface import members, parameters, public
 from torchspdhg.batch._jobs import read_job_file
 from torchspdhg.batch._records import read_record
@@ -132,3 +132,14 @@ def test_a_version_3_batch_record_opens():
         True,
         True,
     )
+
+
+@pytest.mark.parametrize("name", ["each", "shared"])
+def test_a_version_1_run_keeps_its_automatic_weight(name, tmp_path):
+    path = shutil.copy(FIXTURES / f"checkpoint-auto-{name}-v1.npz", tmp_path / "state")
+    sinogram, geometry = small_scan(8, 6)
+    data = torch.stack([sinogram, 3 * sinogram])
+    given = (data, geometry) if name == "each" else (tsp.Scan(data, geometry),)
+    for epochs in (6, 8):  # the second goes on from a checkpoint of this version
+        result = tsp.reconstruct(*given, epochs=epochs, tol=0, checkpoint=path, resume=True)
+        assert result.history["epoch"][[0, -1]].tolist() == [4, epochs]

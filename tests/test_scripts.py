@@ -112,7 +112,7 @@ def test_the_quick_experiments(tmp_path):
 
 def test_the_quick_benchmarks(tmp_path):
     python(SCRIPTS / "benchmarks/run.py", "-o", tmp_path, "--quick", "--peer-seconds", "1")
-    assert (tmp_path / "results.md").read_text(encoding="utf-8").count("## ") == 14
+    assert (tmp_path / "results.md").read_text(encoding="utf-8").count("## ") == 15
     assert (tmp_path / "time-to-solution.png").exists()
 
 

@@ -43,11 +43,30 @@ def deblur(
     device: Device | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """Minimise `½‖kernel ∗ x − image‖² + tv·Σ‖∇x‖₂` between `lower` and `upper`.
+    """Minimise `½‖kernel ∗ x − image‖² + tv·Σ‖∇x‖₂`. Autograd follows the image and the weight.
 
-    The image has as many axes as the kernel, after any batch axes: put colour channels first.
-    `edges` is as for `Blur`. Pixels where `mask` is false are filled in. The rest is as for
-    `reconstruct`.
+    Args:
+        image: It has as many axes as the kernel, after any batch axes: put colour channels first.
+        kernel: The blur's taps, with as many axes as the image, centred on index `size // 2`.
+        edges: What lies beyond the image: "zero", "reflect" (the edge pixel repeats) or "periodic".
+        tv: The weight of total variation, in the unit of the image: a number, one for each batch item,
+            or "auto".
+        smoothing: Multiplies a weight that is chosen automatically.
+        mask: False for pixels that are unknown, which are filled in. It broadcasts against the image.
+        lower: The least value of a pixel.
+        upper: The greatest.
+        subsets: How many groups of rows to draw from.
+        epochs: The most passes over the data.
+        tol: Stop once the objective is proven to be within this share of the optimum.
+        seed: Seeds the random numbers, which never come from a global generator.
+        device: "auto", "cpu", "cuda" and so on; by default where the data are.
+        callback: Called with the solver after each epoch. It stops the run by returning `True`.
+
+    Example:
+        >>> kernel = np.full((3, 3), 1 / 9)
+        >>> blurred = tsp.operators.Blur(kernel, (32, 32))(tsp.phantoms.shepp_logan(32).image())
+        >>> tsp.deblur(blurred, kernel, tol=1e-2).converged
+        True
     """
     image, kernel = as_tensor("image", image), as_tensor("kernel", kernel)
     if needs_gradient(kernel):
@@ -78,7 +97,28 @@ def denoise(
     device: Device | None = None,
     callback: Callback | None = None,
 ) -> Result:
-    """Minimise `½‖x − image‖² + tv·Σ‖∇x‖₂` over the last `ndim` axes; the rest is as for `deblur`."""
+    """Minimise `½‖x − image‖² + tv·Σ‖∇x‖₂`. Autograd follows the image and the weight.
+
+    Args:
+        image: Its last `ndim` axes are the picture, and any others a batch: put colour channels first.
+        ndim: The number of an image's axes: 1, 2 or 3.
+        tv: The weight of total variation, in the unit of the image: a number, one for each batch item,
+            or "auto".
+        smoothing: Multiplies a weight that is chosen automatically.
+        mask: False for pixels that are unknown, which are filled in. It broadcasts against the image.
+        lower: The least value of a pixel.
+        upper: The greatest.
+        epochs: The most passes over the data.
+        tol: Stop once the objective is proven to be within this share of the optimum.
+        device: "auto", "cpu", "cuda" and so on; by default where the data are.
+        callback: Called with the solver after each epoch. It stops the run by returning `True`.
+
+    Example:
+        >>> clean = tsp.phantoms.shepp_logan(64).image()
+        >>> noisy = tsp.phantoms.gaussian_noise(clean, 0.1)
+        >>> bool((tsp.denoise(noisy).image - clean).norm() < 0.6 * (noisy - clean).norm())
+        True
+    """
     image = as_tensor("image", image)
     if ndim not in (1, 2, 3) or image.ndim < ndim:
         raise InputError(

@@ -13,9 +13,10 @@ import torchspdhg as tsp
 from torchspdhg.ct import held_out_error, split
 from torchspdhg.operators import Radon
 
+CACHE = tempfile.TemporaryDirectory()  # of svmbir's matrices
 REAL = {
     "tooth/tooth.h5": {"rows": "0:1", "bin": 2},
-    "dendrite/RealDataDend.mat": {"air": 100, "bin": 4, "rings": True},
+    "dendrite/RealDataDend.mat": {"air": 100, "bin": 5, "rings": True},
     "neutron-sinogram/sinogram_360_neutron_image.tif": {"angles": "0..360", "air": 30, "bin": 2},
     "neutron-stack": {"angles": "0..360", "rows": "60:62", "air": 100, "outliers": True, "bin": 2},
     "instruments/imat-fits/sino_0_sum.fits": {"bin": 2},
@@ -27,17 +28,16 @@ def by_svmbir(scan, like):
     import svmbir
 
     geometry = scan.geometry
-    with tempfile.TemporaryDirectory() as cache:
-        image = svmbir.recon(
-            scan.sinogram.reshape(len(geometry), 1, -1).numpy(),
-            -geometry.angles - np.pi / 2,
-            center_offset=geometry.center - (geometry.shape[1] - 1) / 2,
-            num_rows=len(like),
-            num_cols=len(like),
-            verbose=0,
-            num_threads=torch.get_num_threads(),
-            svmbir_lib_path=cache,
-        )[0]
+    image = svmbir.recon(
+        scan.sinogram.reshape(len(geometry), 1, -1).numpy(),
+        -geometry.angles - np.pi / 2,
+        center_offset=geometry.center - (geometry.shape[1] - 1) / 2,
+        num_rows=len(like),
+        num_cols=len(like),
+        verbose=0,
+        num_threads=torch.get_num_threads(),
+        svmbir_lib_path=CACHE.name,
+    )[0]
     turns = [
         np.rot90(one, k).copy() / geometry.pixel_size
         for one in (image, image[::-1])
@@ -57,7 +57,7 @@ def run(given):
     made, real, folder = [], [], Path(os.environ.get("TORCHSPDHG_DATA", ""))
     for number, name in enumerate(UNSEEN[: 1 if given.quick else None]):
         views, noise = ((60, 0.005), (180, 0.01), (360, 0.03))[number % 3]
-        scan, truth = scanned(name, 24 if given.quick else 256, views, noise)
+        scan, truth = scanned(name, 24 if given.quick else 192, views, noise)
         scores = {
             who: max(psnr(one, truth) for one in own)
             for who, own in images(scan, given.quick).items()

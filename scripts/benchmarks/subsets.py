@@ -47,7 +47,7 @@ def run(given):
     rows = []
     for size, pair in zip(sizes, panels, strict=True):
         for panel, (name, scan, fit) in zip(pair, cases(size), strict=True):
-            model = tsp.Model(fit=fit).settled(scan)
+            model = tsp.Model(fit=fit, image_shape=(size, size)).settled(scan)
             solve = functools.partial(tsp.reconstruct, scan, model=model, mend=False, tol=0)
             reference = solve(epochs=10 if given.quick else 300, monitors=NoGap(), seed=9).image
             default = seconds(solve, reference, 0.1 if given.quick else math.inf)

@@ -24,6 +24,18 @@ def losses(scan, truth, epochs):
     return found.max() - found[:2]
 
 
+def warm_starts(name, size):
+    scan, _ = scanned(name, size, 180, 0.01)
+    first = tsp.reconstruct(scan, mend=False)
+    row = {"object": name}
+    for factor in (1, 0.7, 1.3):
+        solve = functools.partial(
+            tsp.reconstruct, scan, tv=factor * first.settings["tv"], mend=False
+        )
+        row[f"{factor} times the weight"] = f"{solve(start=first).epochs} of {solve().epochs}"
+    return row
+
+
 def run(given):
     size, count = (24, 1) if given.quick else (160, None)
     rows, table = [], []
@@ -45,4 +57,9 @@ def run(given):
             ("auto", "validate"), np.transpose(table), (0.7, 0.3), strict=True
         )
     ]
-    return {"PSNR lost by the automatic and the validated weight, in dB": rows, "In all": summary}
+    tables = {"PSNR lost by the automatic and the validated weight, in dB": rows, "In all": summary}
+    return tables | {
+        "Epochs from a warm start, of a cold one's": [
+            warm_starts(n, size) for n in UNSEEN[: count or 5]
+        ]
+    }

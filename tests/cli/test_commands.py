@@ -239,7 +239,8 @@ def test_sweep_ranks_draws_and_resumes(cli, scan, monkeypatch):
     for flags in (
         ["--subsets", "1,31"],
         ["--seeds", ",".join(map(str, range(5000)))],
-        ["--steps", "auto,dual-accelerated"],
+        ["--steps", "dual-accelerated"],
+        ["--steps", "auto,none"],
     ):
         assert cli(*command, *flags)[0] == 2 and lengths == [1, 16]
 

@@ -205,10 +205,10 @@ def test_tgv_and_a_support_on_the_fused_path_are_certified_against_cvxpy(options
 
 def test_the_weight_falls_with_texture_and_sees_correlated_noise():
     geometry, flat = (
-        tsp.ParallelBeam(turn(180), 96),
-        tsp.phantoms.random_ellipses(96, seed=5).image(),
+        tsp.ParallelBeam(turn(180), 160),
+        tsp.phantoms.random_ellipses(160, seed=5).image(),
     )
-    grain = torch.tensor(scipy.ndimage.gaussian_filter(random(96, 96).numpy() - 0.5, 1)).float()
+    grain = torch.tensor(scipy.ndimage.gaussian_filter(random(160, 160).numpy() - 0.5, 1)).float()
     white = np.random.default_rng(0).normal(0, 0.5, geometry.shape)
     blurred = scipy.ndimage.gaussian_filter1d(white, 0.8)  # which keeps the low frequencies
 

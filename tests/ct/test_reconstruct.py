@@ -313,7 +313,7 @@ def test_3d_tv_uses_the_neighbouring_slices():
         ({"subsets": 25}, "subsets"),
         ({"tv": -1}, "tv"),
         ({"tv": "strong"}, "tv"),
-        ({"tv": [1, 2]}, "tv"),
+        ({"tv": [[1, 2]]}, "tv"),
         ({"tv": 1, "smoothing": 2}, "smoothing"),
         ({"epochs": 1.5}, "epochs"),
         ({"device": "cuda:99"}, "device"),

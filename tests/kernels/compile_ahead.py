@@ -1,14 +1,15 @@
 """Compiles every Triton kernel for real GPUs, and prints what each needs. Run by test_gpu.py."""
 
+import inspect
 import itertools
 import json
 import re
 import subprocess
 import tempfile
-from pathlib import Path
 
 import triton
 from triton.backends.compiler import GPUTarget
+from triton.backends.nvidia import compiler
 from triton.compiler import ASTSource
 
 from torchspdhg.kernels.gpu import landing, projectors, steps, upright
@@ -43,13 +44,19 @@ def type_of(kernel, parameter):
     )
 
 
+def ptxas(architecture):
+    """Triton's own, which it finds in one way or another by its version."""
+    takes_number = "arch" in inspect.signature(compiler.get_ptxas).parameters
+    return compiler.get_ptxas(*[architecture] * takes_number).path
+
+
 def spilled_bytes(ptx):
     architecture = re.search(r"\.target (\w+)", ptx)[1]
     with tempfile.TemporaryDirectory() as folder:
         with open(f"{folder}/kernel.ptx", "w") as file:  # noqa: PTH123
             file.write(ptx)
         command = [
-            Path(triton.__file__).parent / "backends/nvidia/bin/ptxas",
+            ptxas(int(architecture[3:5])),
             "-v",
             f"-arch={architecture}",
             file.name,

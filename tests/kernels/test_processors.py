@@ -1,7 +1,9 @@
 """The kernels again, in processes that compile them differently."""
 
 import platform
+import re
 
+import llvmlite.binding as llvm
 import pytest
 
 from tests.helpers import python
@@ -53,3 +55,25 @@ def test_with_bounds_checking():
         " passed"
         in python("-m", "pytest", "-q", *files, "-k", EVERY_KERNEL, env=environment).stdout
     )
+
+
+@X86
+def test_the_portable_kernels_compile_for_aarch64(tmp_path):
+    generic = {
+        "NUMBA_CPU_NAME": "generic",
+        "NUMBA_CPU_FEATURES": "",
+        "NUMBA_CACHE_DIR": str(tmp_path),
+    }
+    python("tests/kernels/cross_compile.py", tmp_path, env=generic)
+    llvm.initialize_all_targets()
+    llvm.initialize_all_asmprinters()
+    machine = llvm.Target.from_triple("aarch64-unknown-linux-gnu").create_target_machine(opt=1)
+    assembly = {}
+    for path in tmp_path.glob("*.ll"):
+        code = path.read_text(encoding="utf-8")
+        assert "llvm.x86" not in code
+        module = llvm.parse_assembly(code)
+        module.triple, module.data_layout = machine.triple, str(machine.target_data)
+        assembly[path.name.partition("-")[0]] = machine.emit_assembly(module)
+    assert {"trace", "sweep", "_fit", "_dual", "dense_steps"} <= set(assembly)
+    assert re.search(r"fmla\s+v\d+\.4s", assembly["trace"])  # in vector registers

@@ -8,6 +8,10 @@ class Note(str):
 
     The kinds of a scan's notes are "info", "step" (asked for), "mend" (done unasked), "guess",
     "doubt" and "missing", and those that results repeat as warnings: "level", "fields", "tilt".
+
+    Args:
+        text: What to say.
+        kind: One of the kinds above.
     """
 
     kind: str

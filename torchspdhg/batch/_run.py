@@ -54,18 +54,24 @@ def reconstruct_batch(
     progress: bool = True,
     **options: object,
 ) -> list[dict[str, Any]]:
-    """Reconstruct files, folders, patterns or TOML job files into the folder `output`.
+    """Reconstruct many scans into a folder.
 
-    `options` are those of `load` and of the command `reconstruct`. `format` is a suffix that `save`
-    knows. `memory` is each worker's budget, such as "8GB"; a scan that exceeds it is solved in slabs.
+    A scan that fails does so alone. Finished scans are skipped unless their input or settings have changed.
+    Returns the rows of `summary.csv`, whose "status" is "done", "skipped", "epoch limit" or "failed".
 
-    `client` is a Dask `Client` or a scheduler's address. Without one, a cluster starts on loopback,
-    with a worker per GPU or `workers` processes of `threads` threads; a script must then call this
-    under `if __name__ == "__main__":`.
-
-    A scan that fails does so alone. Finished scans are skipped unless their input or settings have
-    changed. Returns the rows of `summary.csv`, whose "status" is "done", "skipped", "epoch limit" or
-    "failed".
+    Args:
+        inputs: Files, folders, patterns or TOML job files.
+        output: The folder for the volumes, `summary.csv` and `contact-sheet.png`.
+        format: A suffix that `save` knows, without its dot.
+        memory: Each worker's budget, in bytes or as "8GB"; by default a share of what is free. A larger
+            scan is solved in slabs.
+        workers: Local processes; by default one for each GPU, or for each core.
+        threads: Of each local worker.
+        client: A Dask `Client` or a scheduler's address. Without one, a cluster starts on loopback, and
+            a script must call this under `if __name__ == "__main__":`.
+        overwrite: Whether to replace existing files.
+        progress: Whether to show a bar.
+        **options: Those of `load` and of the command `reconstruct`.
     """
     output = as_path(output).absolute()
     suffix = named("format", format, {s[1:]: s for s in WRITERS})

@@ -194,9 +194,38 @@ _COMMANDS: dict[str, tuple[str, Any, Any, dict[str, Mapping[str, Option]]]] = {
 }
 
 
+_USUAL = "what most runs need", ("angles", "center", "rows", "tv", "plot")
+_TOPICS = {
+    "reading": {
+        "geometry": "center_row pixel_size unit source_to_axis source_to_detector curved tilt pitch",
+        "corrections": "air outliers rings beam_hardening weighted keep_zeros paganin energy propagation align",
+        "mending": "no_mend drop_views drop_flats drop_darks sense axis_tilt",
+    },
+    "solving": {"method": "subsets partition sampling steps epochs tol seed device backend"},
+}
+
+
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def _usual_first(groups: Mapping[str, Mapping[str, Option]]) -> dict[str, Mapping[str, Option]]:
+    """A command that reads scans begins with the usual flags, and has its long groups split by topic."""
+    every = {name: option for options in groups.values() for name, option in options.items()}
+    if "reading" not in groups:
+        return dict(groups)
+    arranged: dict[str, dict[str, Option]] = {
+        _USUAL[0]: {n: every[n] for n in _USUAL[1] if n in every}
+    }
+    for title, options in groups.items():
+        for name in (name for name in options if name not in _USUAL[1]):
+            topic = next(
+                (own for own, names in _TOPICS.get(title, {}).items() if name in names.split()),
+                title,
+            )
+            arranged.setdefault(topic, {})[name] = options[name]
+    return dict(arranged)
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -207,12 +236,15 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"torchspdhg {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name, (summary, source, output, groups) in _COMMANDS.items():
-        command = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        usage = f"%(prog)s{' INPUT' * bool(source)}{' -o OUTPUT' * bool(output)} [options]"
+        command = commands.add_parser(
+            name, help=summary, description=summary, usage=usage, allow_abbrev=False
+        )
         if source:
             command.add_argument("input", metavar="INPUT", help=source[0], nargs=source[1])
         if output:
             command.add_argument("-o", "--output", help=output[0], required=output[1])
-        for title, options in groups.items():
+        for title, options in _usual_first(groups).items():
             group = command.add_argument_group(title)
             for option, (_, metavar, meaning) in options.items():
                 form: dict[str, Any] = (

@@ -28,6 +28,16 @@ def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) ->
     and the axis is where the joint is smoothest (Vo et al., 2014); if it stays rough, the sharpest
     FBP decides. Anything shorter falls back on the centre of mass.
     A doubtful answer comes with a warning.
+
+    Args:
+        sinogram: A `Scan`, or line integrals of shape `(…, views, bins)` or `(…, views, rows, bins)`.
+        geometry: Where the rays of an array run.
+
+    Example:
+        >>> angles = np.arange(90) * np.pi / 90
+        >>> sinogram = tsp.phantoms.shepp_logan(48).project(tsp.ParallelBeam(angles, 64, center=34.0))
+        >>> round(tsp.find_center(sinogram, tsp.ParallelBeam(angles, 64)))
+        34
     """
     scan, flipped = as_scan(sinogram, geometry).detach(), False
     if not has_fbp(scan.geometry):

@@ -29,9 +29,16 @@ def from_counts(
 ) -> Scan:
     """`−log((counts − dark) / (flat − dark))`; `flat` and `dark` broadcast against `counts`.
 
-    Rays at or below the dark level, in the counts or in the flat, are masked. With `weighted`,
-    each ray weighs as much as its counts, as suits Poisson noise. `keep_zeros` masks no low counts,
-    but adds half a count to all, which the fit "transmission" takes away again.
+    Rays at or below the dark level, in the counts or in the flat, are masked.
+
+    Args:
+        counts: Of the geometry's shape, after any batch axes.
+        geometry: Where the rays run.
+        flat: The counts with no object.
+        dark: The counts with no beam.
+        weighted: Whether each ray weighs as much as its counts, as suits Poisson noise.
+        keep_zeros: Whether to mask no low counts but add half a count to all, which the fit
+            "transmission" takes away again.
     """
     counts = as_tensor("counts", counts)
     flat, dark = as_tensor("flat", flat).to(counts), as_tensor("dark", dark).to(counts)
@@ -56,7 +63,12 @@ def from_counts(
 
 
 def mask_rays(scan: Scan, dead: ArrayLike) -> Scan:
-    """Give no weight to the rays where `dead`, which broadcasts against the sinogram, is true."""
+    """Give no weight to the rays where `dead`, which broadcasts against the sinogram, is true.
+
+    Args:
+        scan: The scan, which is left as it is.
+        dead: A boolean array that broadcasts against the sinogram.
+    """
     alive = scan.replace(weights=as_tensor("dead", dead) == 0).weights
     assert alive is not None
     weights = alive if scan.weights is None else alive * scan.weights
@@ -67,6 +79,10 @@ def normalize_air(scan: Scan, columns: int = 20) -> Scan:
     """Undo beam drift and any offset: make the outer `columns` of each detector line read zero.
 
     If one side is clearly darker than the other, the object covers it, and only the other is used.
+
+    Args:
+        scan: The scan, which is left as it is.
+        columns: How many bins at each edge see air.
     """
     data = scan.filled()
     whole("columns", columns, most=data.shape[-1] // 2)
@@ -104,6 +120,10 @@ def remove_outliers(scan: Scan, threshold: float = 6.0) -> Scan:
 
     A spot must stand out both along the detector and from the adjacent views, which spares edges
     and thin wires.
+
+    Args:
+        scan: The scan, which is left as it is.
+        threshold: In deviations of the noise.
     """
     threshold, count = positive("threshold", threshold), 0
 
@@ -128,6 +148,10 @@ def suppress_rings(scan: Scan, width: int = 21) -> Scan:
     Each column is sorted over the views and compared with the median of its neighbours (after Vo,
     Atwood and Drakopoulos, 2018). Only the smooth part of that difference is taken away, which keeps
     the noise independent. A thin object exactly on the axis looks like a stripe too.
+
+    Args:
+        scan: The scan, which is left as it is.
+        width: The median's window, in bins.
     """
     width = whole("width", width, 3, scan.geometry.shape[-1]) | 1
 
@@ -151,7 +175,12 @@ def suppress_rings(scan: Scan, width: int = 21) -> Scan:
 
 
 def select_views(scan: Scan, views: slice | ArrayLike) -> Scan:
-    """Keep some views, given as a slice or as indices."""
+    """Keep some views, given as a slice or as indices.
+
+    Args:
+        scan: The scan, which is left as it is.
+        views: A slice, or indices.
+    """
     indices = np.atleast_1d(
         np.arange(len(scan.geometry))[views if isinstance(views, slice) else as_array(views)]
     )
@@ -194,7 +223,13 @@ def _row_count(scan: Scan) -> int:
 
 
 def crop(scan: Scan, columns: slice = slice(None), rows: slice | None = None) -> Scan:
-    """Keep part of the detector. The geometry follows, so the object stays where it was."""
+    """Keep part of the detector. The geometry follows, so the object stays where it was.
+
+    Args:
+        scan: The scan, which is left as it is.
+        columns: The bins to keep.
+        rows: The rows to keep; by default all.
+    """
     if rows is not None and not _row_count(scan):
         raise InputError("the scan has a single sinogram, so it has no rows to crop")
     if columns.step or (rows and rows.step):
@@ -204,7 +239,12 @@ def crop(scan: Scan, columns: slice = slice(None), rows: slice | None = None) ->
 
 
 def bin_pixels(scan: Scan, factor: int) -> Scan:
-    """Average `factor` bins, and as many rows if there are that many. The geometry follows."""
+    """Average `factor` bins, and as many rows if there are that many. The geometry follows.
+
+    Args:
+        scan: The scan, which is left as it is.
+        factor: How many bins, and rows, become one.
+    """
     factor, count = whole("factor", factor), _row_count(scan)
     rows = range(0, count, factor) if count >= factor or scan.geometry.ndim == 3 else None
     return _resampled(scan, range(0, scan.geometry.shape[-1], factor), rows)

@@ -51,6 +51,7 @@ PRIORS: dict[str, Callable[[Tensor, float], Regularizer | None]] = {
     "wavelet": lambda weight, _: Wavelet(weight),
     "none": lambda *_: None,
 }
+_PRIOR_FACTORS = {"wavelet": 1.35}  # on the automatic weight of TV
 CONSTRAINTS = {"non-negative": (0.0, math.inf), "none": (-math.inf, math.inf)}
 #: The options of `reconstruct` that belong to the model.
 OPTIONS = (
@@ -58,7 +59,9 @@ OPTIONS = (
     *("fit", "prior", "bounds", "support"),
 )
 _VALIDATED_SLICES = 3
-_TRUST = 0.8  # in the validated weight, which is noisy, beside the automatic one
+_EVEN_TRUST = (
+    3000  # rays, with which the validated weight is as noisy as the automatic one is wrong
+)
 
 
 def _frozen(values: Any) -> Any:
@@ -69,19 +72,23 @@ def _frozen(values: Any) -> Any:
 class Model:
     """The fit, the prior and its weight, the constraint and the grid of a reconstruction.
 
-    - `fit` is "least-squares", "huber", "l1", "poisson" or "transmission", and `prior` is "tv",
-      "huber-tv", "tgv", "wavelet" or "none".
-    - `constraint` is "non-negative" or "none", unless there are `bounds`, of which `None` is open.
-      The image is zero where the mask `support` is.
-    - `weight` is a number, one per batch item, "auto" (from the noise) or "validate" (from held-out
-      views). The last two are multiplied by `smoothing`.
-    - `deviation` is a ray's error, from which the Huber functions take their knees.
-    - `image_shape` and `voxel_size` default to what the detector covers. `margins` are the voxels
-      solved for on each side of each axis and then cropped; by default there are some if the object
-      is wider than the detector and no `image_shape` is given.
-    - `tv_3d` makes one volume of a stack of slices.
-
     `settled` fills in every default. Results, checkpoints and batches store that as `to_dict`.
+
+    Args:
+        fit: "least-squares", "huber", "l1", "poisson" or "transmission".
+        prior: "tv", "huber-tv", "tgv", "wavelet" or "none".
+        weight: A number, one for each batch item, "auto" (from the noise and the texture) or "validate"
+            (from held-out views).
+        smoothing: Multiplies a weight that is chosen automatically.
+        constraint: "non-negative" or "none", unless there are `bounds`.
+        image_shape: `(H, W)` or `(Z, H, W)`; by default what the detector covers.
+        voxel_size: In the unit of the geometry's lengths; by default the detector's pixel at the axis.
+        margins: The voxels that are solved for on each side of each axis, and then cropped. By default
+            there are some if the object is wider than the detector and no `image_shape` is given.
+        tv_3d: Makes one volume of a stack of slices.
+        bounds: The image's lowest and highest value; `None` leaves an end open.
+        support: A mask of the image's shape, outside which the image is zero.
+        deviation: A ray's error, from which the Huber functions take their knees; by default estimated.
     """
 
     fit: str = "least-squares"
@@ -195,11 +202,13 @@ class Model:
             )
         if isinstance(weight, str):
             found = automatic.weight * FITS[self.fit].weight_factor(automatic.error)
+            found = found * _PRIOR_FACTORS.get(self.prior, 1.0)
             if weight == "validate" and found > 0:
                 # Held-out views share the grid's error, so they reward fitting it.
                 factor = _validated(model.replace(smoothing=1.0, weight=found), scan)
                 factor = math.hypot(factor, automatic.for_grid / automatic.weight)
-                found = found * factor**_TRUST
+                rays = math.prod(geometry.shape)
+                found = found * factor ** (rays / (rays + _EVEN_TRUST))
             # Three digits are plenty, and are easy to quote when repeating the run.
             weight = (
                 self.smoothing * found if each else float(f"{self.smoothing * float(found):.3g}")
@@ -258,7 +267,11 @@ class Model:
         weight: Tensor | None = None,
         g: Functional | None = None,
     ) -> Problem:
-        """The problem for `SPDHG`, split into subsets and placed on the device."""
+        """The problem for `SPDHG`, split into subsets and placed on the device.
+
+        A `weight` tensor, which autograd can follow, or a `g` replaces the model's own. The other arguments
+        are as for `reconstruct`.
+        """
         model = self.settled(scan)
         where = scan.sinogram.device if device is None else choose_device(device)
         advice = "give a volume a budget (memory), or let the batch command stream a stack"

@@ -29,7 +29,8 @@ _STRENGTHS = np.linspace(0, 1, 201)  # the square's share of the longest path, o
 class CorrectHardening(Step):
     """Replace each line integral `p` by `p + coefficient·p²`.
 
-    With no `coefficient`, it is the one that makes the object's main material flattest.
+    Args:
+        coefficient: By default, the one that makes the object's main material flattest.
     """
 
     coefficient: float | None = None
@@ -94,6 +95,11 @@ class RetrievePhase(Step):
 
     `distance` is in the scan's unit. A stack's rows are filtered together, so a slab needs `reach`
     more of them on each side.
+
+    Args:
+        delta_over_beta: The material's ratio of refraction to absorption.
+        energy: In keV.
+        distance: From the sample to the detector, in the scan's unit.
     """
 
     delta_over_beta: float

@@ -165,6 +165,8 @@ def reconstruct(
     scan = _mended(scan.detach(), mend and not (begun and begun.version == 1), align, bool(inputs))
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
+    kept = begun.weight if begun and (model.weight, model.prior) == ("auto", "tv") else None
+    model = model if kept is None else model.replace(weight=kept, smoothing=1.0)
     model = model.settled(scan, weigh_each=not isinstance(sinogram, Scan))
     weight = torch.tensor(model.weight, dtype=torch.float64)
     if denoiser is not None:
@@ -212,6 +214,7 @@ def reconstruct(
     with torch.no_grad():
         solver = recipe.solver()
         solver.settings["model"], solver.seconds = model.to_dict(), time.perf_counter() - began
+        solver.settings |= {} if kept is None else {"kept_tv": kept}
         if resume and checkpoint is not None and checkpoint.exists():
             solver.restore(checkpoint)
         own = [gap] * (not any(isinstance(monitor, Gap) for monitor in monitors))

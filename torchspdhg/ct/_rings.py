@@ -6,6 +6,7 @@ import numpy as np
 import scipy
 import torch
 
+from torchspdhg.arrays.noise import NORMAL_MEDIAN
 from torchspdhg.base.notes import Note
 from torchspdhg.ct._center import estimate_center, one_plane
 from torchspdhg.ct._corrections import select_views, suppress_rings
@@ -22,12 +23,13 @@ from torchspdhg.solver import SPDHG
 
 _NARROW = 7  # bins: enough to steady the axis finder, and too few to move the object's edges
 _BINS, _VIEWS, _SUBSETS = 160, 150, 8
-_ROUNDS, _EPOCHS, _SMOOTHING, _MOMENTUM = 30, 2, 1.0, 0.8
+_ROUNDS, _EPOCHS, _SMOOTHING, _MOMENTUM = 30, 2, 1.5, 0.8
 _STEP_COST, _SIZE_COST = 1.0, 0.3  # of the offsets, relative to the TV weight
-_NEAR, _MIRRORED = (
-    3.0,
-    6.0,
-)  # bins; and the energy of the mirrored part over the rest, in a round object
+_NEAR, _MIRRORED = 3.0, 6.0  # bins; and a round object's mirrored energy over the rest
+_GROUPS, _CLEAR = (
+    64,
+    4.0,
+)  # of views; and the noise deviations by which a partial stripe must change
 
 
 def can_remove_rings(geometry: Geometry) -> bool:
@@ -70,7 +72,8 @@ def center_despite_rings(scan: Scan) -> tuple[float, str | None]:
 
 
 def _stripes(plane: np.ndarray, geometry: Rotating) -> np.ndarray:
-    fine = np.zeros_like(plane)
+    partial = _partial_stripes(plane)
+    plane, fine = plane - partial, np.zeros_like(plane)
     if (factor := round(plane.shape[1] / _BINS)) > 1:
         fine = (
             plane
@@ -79,7 +82,20 @@ def _stripes(plane: np.ndarray, geometry: Rotating) -> np.ndarray:
             ).sinogram.numpy()
         )
         fine *= ~_mirrored(fine.mean(0), geometry.center)
-    return fine + _offsets(plane - fine, geometry).astype(plane.dtype)
+    return partial + fine + _offsets(plane - fine, geometry).astype(plane.dtype)
+
+
+def _partial_stripes(plane: np.ndarray) -> np.ndarray:
+    """The changing part of thin stripes that last for a quarter of the views or more, but not for all."""
+    groups = np.array_split(plane, min(len(plane), _GROUPS))
+    means = np.stack([group.mean(0) for group in groups])
+    # A median would take the side of a slope for the top of a ridge, so the slope goes first.
+    means -= scipy.ndimage.median_filter(np.diff(means, prepend=means[:, :1]), (1, 7)).cumsum(1)
+    means -= scipy.ndimage.median_filter(means, (1, 5), mode="nearest")
+    lasting = scipy.ndimage.median_filter(means, (len(means) // 4 * 2 + 1, 1), mode="reflect")
+    noise = np.median(np.abs(np.diff(plane, 2, 0))) / (NORMAL_MEDIAN * 6**0.5)
+    lasting = (lasting - np.median(lasting, 0)) * (np.ptp(lasting, 0) > _CLEAR * noise)
+    return np.repeat(lasting, [len(group) for group in groups], 0)
 
 
 @torch.no_grad()

@@ -38,17 +38,21 @@ def _per_ray(name: str, values: ArrayLike | None, sinogram: Tensor) -> Tensor | 
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Scan:
-    """One measurement.
+    """One measurement: line integrals together with their geometry.
 
-    - `sinogram` holds line integrals: `(rows, views, bins)` or `(views, bins)` with a slice
-      geometry, and `(views, rows, bins)` with a volume geometry.
-    - `weights` are the rays' weights in the fit, zero for a masked ray, or `None` if all are alike.
-      NaN and infinite rays are masked on construction.
-    - `unit` names the unit of the geometry's lengths, and `notes` say what was guessed or done;
-      each is a `Note`, a text with a `kind`.
-    - `mends` holds what was found wrong and put right, or is `None` if the scan is still to be checked.
-    - `aspect` is the distance between a stack's rows, over the pixel size.
-    - `pedestal` was added to the counts. `background` and `factors` belong to emission counts.
+    Args:
+        sinogram: Line integrals: `(rows, views, bins)` or `(views, bins)` with a slice geometry, and
+            `(views, rows, bins)` with a volume geometry. NaN and infinite rays are masked.
+        geometry: Where the rays run.
+        weights: Each ray's weight in the fit, zero for a masked one, or `None` if all are alike.
+        unit: The name of the unit of length, such as "mm", if it is known.
+        notes: What was guessed or done, each a text or a `Note`.
+        mends: What was found wrong and put right, or `None` if the scan is still to be checked.
+        aspect: The distance between a stack's rows, over the pixel size.
+        pedestal: The counts that were added to every ray.
+        background: Emission counts that are added to each ray's mean: a number, or an array that
+            broadcasts over the rays.
+        factors: The share of each ray's emitted photons that is counted, likewise.
     """
 
     sinogram: Tensor

@@ -27,7 +27,11 @@ class Step(ABC):
 
 @dataclass(frozen=True)
 class RemoveOutliers(Step):
-    """`remove_outliers` as a step."""
+    """`remove_outliers` as a step.
+
+    Args:
+        threshold: In deviations of the noise.
+    """
 
     threshold: float = 6.0
 
@@ -37,7 +41,11 @@ class RemoveOutliers(Step):
 
 @dataclass(frozen=True)
 class NormalizeAir(Step):
-    """`normalize_air` as a step."""
+    """`normalize_air` as a step.
+
+    Args:
+        columns: How many bins at each edge see air.
+    """
 
     columns: int = 20
 
@@ -47,7 +55,11 @@ class NormalizeAir(Step):
 
 @dataclass(frozen=True)
 class SuppressRings(Step):
-    """`suppress_rings` as a step."""
+    """`suppress_rings` as a step.
+
+    Args:
+        width: The median's window, in bins.
+    """
 
     width: int = 21
 
@@ -57,7 +69,11 @@ class SuppressRings(Step):
 
 @dataclass(frozen=True)
 class BinPixels(Step):
-    """`bin_pixels` as a step."""
+    """`bin_pixels` as a step.
+
+    Args:
+        factor: How many bins, and rows, become one.
+    """
 
     factor: int
 
@@ -75,7 +91,12 @@ def checked_steps(steps: Iterable[Step]) -> list[Step]:
 
 
 def run(scan: Scan, steps: Iterable[Step]) -> Scan:
-    """Estimate and apply each step in turn."""
+    """Estimate and apply each step in turn.
+
+    Args:
+        scan: The scan, which is left as it is.
+        steps: The `Step` objects, in order.
+    """
     for step in checked_steps(steps):
         scan = step.estimate(scan).apply(scan)
     return scan

@@ -17,13 +17,12 @@ from torchspdhg.geometry.rotating import Rotating
 
 _EDGE_ERROR = 0.43  # of the roughness that is not noise: what a grid cannot fit at sharp edges
 _MOST_ERROR = 0.6  # of the step between neighbouring bins; outliers would give more
-_FLAT, _USUAL = (
-    1.6,
-    0.8,
-)  # the weight over the error in a voxel: for a flat object, and an unknown one
+_FLAT, _USUAL = 1.6, 0.8  # the weight over a voxel's error: for a flat object, and an unknown one
 _TEXTURED = 0.09  # the typical step, over the error in a voxel, from which the weight falls
 _GRID_SCALE, _MOST_VIEWS = 1.17, 6.0  # per voxel of a side, beyond which they add nothing new
 _SIDES, _USUAL_SIDE = (64, 512), 128
+_SPIKE = 10  # steps between neighbouring bins, beyond which a lone value is no edge
+_TOLD_APART = (96, 160), (0.55, 1.0)  # sides, and how far texture counts at each
 _SLICES, _LEAST_SHAPE = 4, (16, 24)
 _MOST_CORRELATION = 1.3  # of the noise at low frequencies, over all that there is at middling ones
 
@@ -51,8 +50,13 @@ def automatic_tv(
             1 / (1 / weights.masked_fill(weights == 0, math.nan)).nanmean((1, 2))
         ).nan_to_num(0)
     noise, factor = noise_level(lines, weights), torch.full_like(typical, _USUAL)
-    edges = (roughness(lines, weights).square() - noise.square()).clamp(min=0).sqrt()
-    misfit = torch.minimum(_EDGE_ERROR * edges, _MOST_ERROR * _slope(lines, weights) * typical**0.5)
+    slope = _slope(lines, weights)
+    edges = (
+        (roughness(_without_spikes(lines, slope), weights).square() - noise.square())
+        .clamp(min=0)
+        .sqrt()
+    )
+    misfit = torch.minimum(_EDGE_ERROR * edges, _MOST_ERROR * slope * typical**0.5)
     views, bins = len(geometry), geometry.shape[-1]
     if large := views >= _LEAST_SHAPE[0] and bins >= _LEAST_SHAPE[1]:
         noise = _noise_between_views(_planes(scan, batch_ndim), scan) * harmonic.sqrt()
@@ -65,7 +69,9 @@ def automatic_tv(
         shrinking = (1 + (step / in_voxel / _TEXTURED).square()) ** -0.25 * (
             step / mean_step
         ) ** 0.28
-        factor = (_FLAT * shrinking).nan_to_num(_USUAL)
+        # On a coarse grid most voxels are near an edge, which is easily taken for texture.
+        trust = float(np.interp(max(shape[-2:]), *_TOLD_APART))
+        factor = (_FLAT * shrinking**trust).nan_to_num(_USUAL)
     # Finer grids have wider flat regions, which bear more smoothing.
     fineness = min(max(*shape[-2:], _SIDES[0]), _SIDES[1]) / _USUAL_SIDE
     rays = views * (voxel_size / geometry.voxel_size) ** (geometry.ndim - 1)
@@ -76,6 +82,14 @@ def automatic_tv(
     weight = torch.hypot(factor * ray * gain * fineness**0.2, for_grid)
     batch = scan.sinogram.shape[:batch_ndim]
     return Automatic(*(values.reshape(batch) for values in (weight, for_grid, ray, deviation)))
+
+
+def _without_spikes(lines: Tensor, slope: Tensor) -> Tensor:
+    if lines.shape[-1] < 4:
+        return lines
+    inner, medians = lines[..., 1:-1], lines.unfold(-1, 3, 1).median(-1).values
+    spikes = (inner - medians).abs() > _SPIKE * slope[:, None, None]
+    return torch.cat([lines[..., :1], torch.where(spikes, medians, inner), lines[..., -1:]], -1)
 
 
 def _slope(lines: Tensor, weights: Tensor | None) -> Tensor:

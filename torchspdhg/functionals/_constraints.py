@@ -17,6 +17,11 @@ class Box(Functional):
     """The constraint `lower ≤ v ≤ upper`, plus the linear term `⟨cost, v⟩`.
 
     Each is a number or an array, and the bounds may be infinite.
+
+    Args:
+        lower: A number or an array; it may be −∞.
+        upper: Likewise, or +∞.
+        cost: The linear term's coefficients, if there is one.
     """
 
     pointwise = True
@@ -89,7 +94,12 @@ class Zero(Box):
 
 
 class Support(Box):
-    """Zero wherever `mask` is false, and at least `lower` elsewhere."""
+    """Zero wherever `mask` is false, and at least `lower` elsewhere.
+
+    Args:
+        mask: Of the image's shape.
+        lower: The least value inside it.
+    """
 
     def __init__(self, mask: ArrayLike, lower: float = 0.0) -> None:
         inside = as_tensor("mask", mask) != 0

@@ -61,7 +61,13 @@ class Fit(Functional):
 
 
 class LeastSquares(Fit):
-    """`½ Σ weights·(v − data)²` over the entries where `mask` is true."""
+    """`½ Σ weights·(v − data)²` over the entries where `mask` is true.
+
+    Args:
+        data: A number, or an array of the argument's shape after any batch axes.
+        weights: Each entry's weight: a number, or an array that broadcasts against the data.
+        mask: False for entries that have no influence. It broadcasts against the data.
+    """
 
     exact_prox, identity = True, every_attribute
 
@@ -117,14 +123,24 @@ class LeastSquares(Fit):
 
 
 class L2(LeastSquares):
-    """The penalty `½·weight·‖v‖²`."""
+    """The penalty `½·weight·‖v‖²`.
+
+    Args:
+        weight: A number that is not negative, or an array that broadcasts against the argument.
+    """
 
     def __init__(self, weight: ArrayLike = 1.0) -> None:
         super().__init__(0.0, weight)
 
 
 class L1(Fit):
-    """`Σ weights·|v − data|`. `L1(weights=λ)` is the penalty `λ‖v‖₁`."""
+    """`Σ weights·|v − data|`. `L1(weights=λ)` is the penalty `λ‖v‖₁`.
+
+    Args:
+        data: A number, or an array of the argument's shape after any batch axes.
+        weights: Each entry's weight: a number, or an array that broadcasts against the data.
+        mask: False for entries that have no influence. It broadcasts against the data.
+    """
 
     exact_prox, identity = True, every_attribute
 
@@ -156,7 +172,14 @@ class L1(Fit):
 
 
 class Huber(Fit):
-    """Least squares for misfits up to `threshold`, and growing linearly beyond it."""
+    """Least squares for misfits up to `threshold`, and growing linearly beyond it.
+
+    Args:
+        data: A number, or an array of the argument's shape after any batch axes.
+        threshold: In the unit of the data.
+        weights: Each entry's weight: a number, or an array that broadcasts against the data.
+        mask: False for entries that have no influence. It broadcasts against the data.
+    """
 
     exact_prox, identity = True, every_attribute
 
@@ -200,6 +223,10 @@ class Equality(Fit):
     """The constraint `v = data` on the entries where `mask` is true.
 
     No iterate meets it exactly, so its objective is infinite and its gap is not certified.
+
+    Args:
+        data: A number, or an array of the argument's shape after any batch axes.
+        mask: False for entries that have no influence. It broadcasts against the data.
     """
 
     exact_prox, identity = True, every_attribute
@@ -235,7 +262,13 @@ class Equality(Fit):
 
 
 class Hinge(Fit):
-    """`Σ weights·max(0, 1 − labels·v)` for labels of −1 and 1."""
+    """`Σ weights·max(0, 1 − labels·v)` for labels of −1 and 1.
+
+    Args:
+        labels: −1 or 1 for each row.
+        weights: Each entry's weight: a number, or an array that broadcasts against the data.
+        mask: False for entries that have no influence. It broadcasts against the data.
+    """
 
     exact_prox, identity = True, every_attribute
 

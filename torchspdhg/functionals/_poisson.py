@@ -14,6 +14,13 @@ class Poisson(Fit):
     """The Kullback–Leibler divergence of `counts` from the means `factors·v + background`.
 
     A ray that is masked, or whose factor is zero, has no influence.
+
+    Args:
+        counts: The measured counts, with one entry for each ray.
+        background: Emission counts that are added to each ray's mean: a number, or an array that
+            broadcasts over the rays.
+        factors: The share of each ray's emitted photons that is counted, likewise.
+        mask: False for entries that have no influence. It broadcasts against the data.
     """
 
     exact_prox, identity = True, every_attribute

@@ -18,7 +18,11 @@ Pairs = list[tuple[Functional, LinearOperator]]
 
 
 class Regularizer(ABC):
-    """A penalty `Σ f(Kx)`. Its `weight` is a number, or has one entry per batch item."""
+    """A penalty `Σ f(Kx)`. Its `weight` is a number, or has one entry per batch item.
+
+    Args:
+        weight: A number that is not negative, or one for each batch item.
+    """
 
     def __init__(self, weight: ArrayLike) -> None:
         self.weight = non_negative_parameter("weight", weight)
@@ -29,7 +33,12 @@ class Regularizer(ABC):
 
 
 class TotalVariation(Regularizer):
-    """`weight·Σ‖∇x‖₂`, or `weight·Σ‖∇x‖₁` if not `isotropic`, in as many dimensions as `x`."""
+    """`weight·Σ‖∇x‖₂`, or `weight·Σ‖∇x‖₁` if not `isotropic`, in as many dimensions as `x`.
+
+    Args:
+        weight: A number that is not negative, or one for each batch item.
+        isotropic: Whether a gradient counts by its length, and not by the sum of its components' sizes.
+    """
 
     def __init__(self, weight: ArrayLike, isotropic: bool = True) -> None:
         super().__init__(weight)
@@ -40,7 +49,12 @@ class TotalVariation(Regularizer):
 
 
 class HuberTV(Regularizer):
-    """Total variation that is quadratic in gradients below `threshold`, so ramps stay smooth."""
+    """Total variation that is quadratic in gradients below `threshold`, so ramps stay smooth.
+
+    Args:
+        weight: A number that is not negative, or one for each batch item.
+        threshold: A difference between neighbours, in the unit of the image.
+    """
 
     def __init__(self, weight: ArrayLike, threshold: float) -> None:
         super().__init__(weight)
@@ -57,6 +71,12 @@ class DirectionalTV(Regularizer):
 
     It is `weight·Σ‖(I − ξξᵀ)∇x‖₂` with `ξ = strength·∇guide / √(‖∇guide‖² + η²)`, where `η` is
     `edge` times the guide's largest gradient.
+
+    Args:
+        weight: A number that is not negative, or one for each batch item.
+        guide: An image of the same shape, whose edges are expected.
+        edge: The share of the guide's largest gradient below which a change is no edge.
+        strength: From 0, which is plain TV, to 1.
     """
 
     def __init__(
@@ -81,7 +101,12 @@ class DirectionalTV(Regularizer):
 
 
 class Wavelet(Regularizer):
-    """`weight` times the summed sizes of Haar's details, at every shift and `levels` scales."""
+    """`weight` times the summed sizes of Haar's details, at every shift and `levels` scales.
+
+    Args:
+        weight: A number that is not negative, or one for each batch item.
+        levels: The number of scales, from 1 to 8.
+    """
 
     def __init__(self, weight: ArrayLike, levels: int = 2) -> None:
         super().__init__(weight)
@@ -97,6 +122,10 @@ class TGV(Regularizer):
     """Total generalised variation: the least `weight·(Σ‖∇x − w‖₂ + ratio·Σ‖Ew‖₂)` over fields `w`.
 
     `E` is the symmetrised gradient. The solver's variable stacks `x` on `w`.
+
+    Args:
+        weight: A number that is not negative, or one for each batch item.
+        ratio: The weight of the second order over that of the first, in pixels.
     """
 
     def __init__(self, weight: ArrayLike, ratio: float = 2.0) -> None:

@@ -16,6 +16,11 @@ class Transmission(Fit):
     """The Kullback–Leibler divergence of `counts` from the means `blank·exp(−v)`.
 
     Zero counts are data like any other. A ray that is masked, or has no blank, has no influence.
+
+    Args:
+        counts: The measured counts, with one entry for each ray.
+        blank: The mean counts with no object. It broadcasts against the counts.
+        mask: False for entries that have no influence. It broadcasts against the data.
     """
 
     exact_prox, identity = True, every_attribute

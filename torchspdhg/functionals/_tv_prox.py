@@ -20,6 +20,13 @@ class TVProx(Functional):
     """`weight·TV(x)` over the last `ndim` axes plus a `constraint` (by default `x ≥ 0`), as `g`.
 
     Its proximal map takes `iterations` accelerated dual steps from where the last call ended.
+
+    Args:
+        weight: A number that is not negative, or one for each batch item.
+        constraint: A `Box`; by default `x ≥ 0`.
+        ndim: The number of an image's axes: 1, 2 or 3.
+        isotropic: Whether a gradient counts by its length, and not by the sum of its components' sizes.
+        iterations: Inner steps in each call.
     """
 
     separable, identity = False, every_attribute

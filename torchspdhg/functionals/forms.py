@@ -9,9 +9,12 @@ from torch import Tensor
 
 @dataclass(frozen=True, eq=False)
 class DualDomain:
-    """Where a conjugate is finite: each entry between `lower` and `upper`, which broadcast.
+    """Where a conjugate is finite: each entry between two bounds, which broadcast.
 
-    If `coupled`, the domain is only some convex set within those bounds, such as a ball.
+    Args:
+        lower: The least value of each entry.
+        upper: The greatest.
+        coupled: Whether the domain is only some convex set within those bounds, such as a ball.
     """
 
     lower: Tensor | float = -math.inf

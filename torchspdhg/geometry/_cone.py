@@ -14,12 +14,30 @@ from torchspdhg.geometry.rotating import RotatingPanel, checked_distances, rotat
 
 @dataclass(frozen=True, eq=False, repr=False)
 class ConeBeam(RotatingPanel):
-    """A point source and a flat panel of `(rows, bins)`; rows and slices both rise with z.
+    """A point source and a flat panel, on a circle or a helix. Rows and slices both rise with z.
 
-    The ray that meets the axis at a right angle lands on `(center_row, center)`. Source and panel
-    are at height `source_height + pitch·θ/2π` above the middle of the volume. About that ray's
-    pixel the panel is turned by `tilt` in its own plane (bins towards +z), by `slant` about the
-    vertical (high bins away from the source) and by `lean` about the horizontal (high rows away).
+    The ray that meets the axis at a right angle lands on `(center_row, center)`, about which the panel turns.
+
+    Args:
+        angles: One for each view, in radians.
+        detector_shape: `(rows, bins)`.
+        source_to_axis: In the unit of `pixel_size`.
+        source_to_detector: Measured from the source, in the same unit.
+        center: The 0-based bin on which the rotation axis lands; by default the middle, `(bins − 1) /
+            2`.
+        center_row: The 0-based row of the central ray; by default the middle.
+        pixel_size: The pitch of the detector, in any unit of length. Images are in its inverse.
+        pitch: How far the source rises in a turn, in the unit of `pixel_size`.
+        source_height: The source's height above the middle of the volume at the angle 0.
+        tilt: The panel's turn in its own plane, bins towards +z, in radians.
+        slant: Its turn about the vertical, high bins away from the source, in radians.
+        lean: Its turn about the horizontal, high rows away from the source, in radians.
+
+    Example:
+        >>> angles = np.deg2rad(np.arange(360))
+        >>> cone = tsp.ConeBeam(angles, (400, 500), source_to_axis=50, source_to_detector=200, pixel_size=0.1)
+        >>> cone.image_shape, cone.voxel_size
+        ((400, 500, 500), 0.025)
     """
 
     angles: Floats

@@ -20,6 +20,9 @@ def from_astra(projection_geometry: Mapping[str, Any]) -> Geometry:
 
     3D volumes keep ASTRA's array layout. Its 3D projections are `(rows, views, bins)`: swap their
     first two axes.
+
+    Args:
+        projection_geometry: The dictionary.
     """
     try:
         return _from_astra(projection_geometry)
@@ -67,6 +70,11 @@ def from_skimage(theta: Floats, detector_size: int, image_shape: tuple[int, int]
 
     Pass the transpose of its sinogram. scikit-image turns an even-sized image about a point half
     a pixel from its middle, so the result is then a `VectorGeometry`.
+
+    Args:
+        theta: The angles, in degrees.
+        detector_size: The height of its sinogram. That also tells whether `circle` was set.
+        image_shape: Of the image that was projected.
     """
     angles = np.deg2rad(frozen_floats("theta", theta))
     if angles.size > 8 and np.ptp(angles) <= math.radians(2.02 * math.pi):
@@ -94,6 +102,12 @@ def from_tomopy(
 
     `gridrec` and `find_center_vo` give the centre as an index. Set `from_edge` for a centre meant
     for TomoPy's iterative solvers, which measure it from the edge of the detector.
+
+    Args:
+        theta: The angles, in radians.
+        detector_size: The number of bins.
+        center: A 0-based bin; by default `detector_size / 2`.
+        from_edge: Whether the centre is measured from the detector's edge.
     """
     center = detector_size / 2 if center is None else center
     return ParallelBeam(theta, detector_size, center=center - 0.5 * from_edge)

@@ -15,8 +15,16 @@ from torchspdhg.geometry.rotating import RotatingLine, checked_distances, rotati
 class FanBeam(RotatingLine):
     """A point source at `source_to_axis·(sin θ, −cos θ)` facing one row of bins.
 
-    `center` is the bin hit by the ray through the axis. A `curved` detector is an arc about the
-    source, and `pixel_size` is then measured along it.
+    Args:
+        angles: One for each view, in radians.
+        detector_size: The number of bins.
+        source_to_axis: In the unit of `pixel_size`.
+        source_to_detector: Measured from the source, in the same unit.
+        center: The 0-based bin on which the rotation axis lands; by default the middle, `(bins − 1) /
+            2`.
+        pixel_size: The pitch of the detector, in any unit of length. Images are in its inverse.
+        curved: Whether the detector is an arc about the source, along which `pixel_size` is then
+            measured.
     """
 
     orbit = "circle"

@@ -15,6 +15,15 @@ class Laminography(RotatingPanel):
     """Parallel rays that climb by `tilt` radians out of the plane of rotation; 0 is plain CT.
 
     The middle of the volume lands on `(center_row, center)` of a panel of `(rows, bins)`.
+
+    Args:
+        angles: One for each view, in radians.
+        detector_shape: `(rows, bins)`.
+        tilt: The rays' climb, in radians, between −π/2 and π/2.
+        center: The 0-based bin on which the rotation axis lands; by default the middle, `(bins − 1) /
+            2`.
+        center_row: The 0-based row of the central ray; by default the middle.
+        pixel_size: The pitch of the detector, in any unit of length. Images are in its inverse.
     """
 
     orbit = "circle"

@@ -13,8 +13,16 @@ from torchspdhg.geometry.rotating import RotatingLine, rotation_axes
 class ParallelBeam(RotatingLine):
     """Parallel rays: `(x, y)` lands on bin `center + (x cos θ + y sin θ) / pixel_size`.
 
-    `angles` are in radians. `center` is the 0-based bin of the rotation axis, by default the
-    middle of the detector.
+    Args:
+        angles: One for each view, in radians.
+        detector_size: The number of bins.
+        center: The 0-based bin on which the rotation axis lands; by default the middle, `(bins − 1) /
+            2`.
+        pixel_size: The pitch of the detector, in any unit of length. Images are in its inverse.
+
+    Example:
+        >>> tsp.ParallelBeam(np.deg2rad(np.arange(180)), detector_size=640, center=296.0).shape
+        (180, 640)
     """
 
     orbit = "circle"

@@ -13,10 +13,13 @@ from torchspdhg.geometry._base import Frames, Geometry, binned_count
 
 @dataclass(frozen=True, eq=False, repr=False)
 class VectorGeometry(Geometry):
-    """One row of `vectors` per view: ray direction or source, detector middle, u and, in 3D, v.
+    """One row of vectors for each view: ray direction or source, detector middle, u and, in 3D, v.
 
-    `u` and `v` step one bin and one row. `vectors` is `(views, 6)` with `detector_shape=(bins,)`
-    or `(views, 12)` with `(rows, bins)`. `beam` is `"parallel"` or `"divergent"`.
+    Args:
+        vectors: `(views, 6)` or `(views, 12)`, in any unit of length. `u` and `v` step one bin and one
+            row.
+        detector_shape: `(bins,)` or `(rows, bins)`.
+        beam: "parallel" or "divergent".
     """
 
     _per_view = "vectors"

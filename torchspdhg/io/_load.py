@@ -22,11 +22,20 @@ def load(
 ) -> Scan:
     """Read a scan, correct it with its flats and darks, and find its rotation axis.
 
-    The format is told by content. The options are the command line's, with underscores: `angles`,
-    `center`, `rows`, `view_step`, `rings` and the rest of the manual's page on files. An array for
-    `angles` is in radians; text is as on the command line. `preprocess` lists further steps, which
-    follow those of the options and come before binning. What the data show to be wrong is mended,
-    unless `mend` is false. Every guess and mending is warned of, and kept in `Scan.notes`.
+    Every guess and mending is warned of, and kept in `Scan.notes`.
+
+    Args:
+        path: A file, or a folder of projections. The format is told by content.
+        preprocess: Further steps, which follow those of the options and come before binning.
+        mend: Whether to put right what the data show to be wrong.
+        **options: The command line's, with underscores: `angles`, `center`, `rows`, `view_step`,
+            `rings` and the rest of the manual's page on files. An array for `angles` is in radians;
+            text is as on the command line.
+
+    Example:
+        >>> scan = tsp.load("scan.h5", rows="0:2", view_step=2)
+        >>> scan.sinogram.shape  # rows, views, bins
+        torch.Size([2, 15, 32])
     """
     if not parsers.switch("mend", mend):
         options["no_mend"] = True

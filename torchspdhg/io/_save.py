@@ -68,9 +68,20 @@ def save(
 ) -> None:
     """Write a result or an array as `.tif`, `.npy`, `.h5`, `.nii`, `.nii.gz`, `.mrc` or `.zarr` (OME-Zarr).
 
-    All but `.npy` carry the voxel size. `.h5` keeps the whole result, for `load_result`; it and
-    `.npy` keep float64, and the others hold float32. No half-written file is ever left.
-    `voxel_size` and `unit` are for an array, such as that of `fbp`, or replace a result's.
+    All but `.npy` carry the voxel size. `.h5` keeps the whole result, for `load_result`; it and `.npy` keep
+    float64, and the others hold float32. No half-written file is ever left.
+
+    Args:
+        result: A `Result`, or an array such as that of `fbp`.
+        path: Its suffix chooses the format.
+        overwrite: Whether to replace existing files.
+        voxel_size: For an array, or in place of a result's.
+        unit: The name of that size's unit, such as "mm".
+
+    Example:
+        >>> tsp.save(tsp.reconstruct(tsp.load("scan.h5")), "image.h5")
+        >>> tsp.load_result("image.h5").certified
+        True
     """
     if isinstance(result, str | os.PathLike):
         raise InputError(f"save takes a Result and then a path, not {type(result).__name__}")
@@ -100,7 +111,11 @@ def report_of(result: Result) -> dict[str, Any]:
 
 
 def load_result(path: FilePath) -> Result:
-    """Open a result that `save` or the command line wrote as `.h5`."""
+    """Open a result that `save` or the command line wrote as `.h5`.
+
+    Args:
+        path: The `.h5` file.
+    """
     path = as_path(path)
     with reading(path), _h5.open_hdf5(path) as file:
         if _h5.text_of(file.attrs.get("format")) != RESULT_FORMAT:

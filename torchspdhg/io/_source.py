@@ -20,8 +20,11 @@ Sliceable: TypeAlias = Annotated[Any, "has shape and dtype, and takes a tuple of
 class Stack:
     """Frames in any array that can be sliced, read as `(views, rows, bins)`.
 
-    `frames` picks some of the array's views, such as the flats of an NXtomo file. `flipped` names
-    those of "rows" and "bins" that are stored backwards.
+    Args:
+        array: Anything with a shape and a dtype that can be sliced.
+        axes: The order of its axes.
+        frames: Picks some of its views, such as the flats of an NXtomo file.
+        flipped: Those of "rows" and "bins" that are stored backwards.
     """
 
     def __init__(
@@ -91,15 +94,27 @@ class Stack:
 
 @dataclass
 class Source:
-    """A reader's findings. `defaults` are loading options that the file itself supplies.
+    """A reader's findings.
 
-    `data` is a `Stack`, or a bare array whose axes are still to be told. `positions` number the
-    views if some are missing. `arrays` are what `--flats` and `--darks` may name inside the file.
-    `usual_angles` is the range to guess if the file has no angles and the data cannot tell.
-
-    `placement` holds further arguments of a `ConeBeam`, `shifts` each view's recorded place across and
-    along the axis, and `aspect` a pixel's height over its width. An `obstacle` says why the scan
-    cannot be read, such as missing images; `data` may then be `None`, with its `shape` as far as known.
+    Args:
+        format: The format's name, for people.
+        data: A `Stack`, or a bare array whose axes are still to be told; `None` if there is an
+            `obstacle`.
+        flats: The flat fields, likewise.
+        darks: The dark fields, likewise.
+        angles: The views' angles, if the file has them.
+        positions: The views' numbers, if some are missing.
+        defaults: Loading options that the file itself supplies.
+        notes: What was guessed or done, each a text or a `Note`.
+        files: Every file that was read.
+        arrays: What `--flats` and `--darks` may name inside the file.
+        white_level: The counts with no object, in images that are already corrected.
+        usual_angles: The range to guess if the file has no angles and the data cannot tell.
+        placement: Further arguments of a `ConeBeam`.
+        shifts: Each view's recorded place across and along the axis.
+        aspect: A pixel's height over its width.
+        obstacle: Why the scan cannot be read, such as missing images.
+        shape: `(views, rows, bins)` as far as known, if there are no data.
     """
 
     format: str

@@ -55,7 +55,7 @@ class Landing:
         if backend == "triton":
             from torchspdhg.kernels.gpu.landing import backprojected
 
-            return backprojected(self, filtered, sides)
+            return backprojected(self.table, self.arc, filtered, sides)
         z, down, x = (
             torch.arange(side, device=filtered.device, dtype=filtered.dtype) - (side - 1) / 2
             for side in sides

@@ -20,7 +20,7 @@ def worst(values: Any) -> float:
 
 def summary(runs: Sequence[Mapping[str, Any]], target: float) -> Row:
     """Medians over the seeds, and the range of the epochs and seconds to come within `target`."""
-    row, ranges = {}, {}
+    row, ranges = Row(), Row()
     for name, clock in (("epochs", "epoch"), ("seconds", "seconds")):
         arrivals = [
             next(

@@ -23,7 +23,13 @@ class ScanSubject:
         chosen, usual = Model(**model).to_dict(), Model().to_dict()
         shared = grid | {name: value for name, value in chosen.items() if value != usual[name]}
         settled = [Model(weight=weight, **shared).settled(scan) for weight in weights]
-        self._models: dict[Any, Model] = {one.weight: one for one in settled}
+        # A run is measured on all that it solves for, margins included.
+        self._models: dict[Any, Model] = {
+            one.weight: one.replace(image_shape=one.grid, margins=(0,))
+            if one.support is None
+            else one
+            for one in settled
+        }
         self.stored, self.options, self._device = scan, shared, device
         self.weights = list(self._models)
 

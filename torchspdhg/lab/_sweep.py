@@ -5,6 +5,7 @@ import itertools
 import math
 import numbers
 from collections.abc import Sequence
+from types import FunctionType
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -232,7 +233,9 @@ def _labels(values: Sequence[Any]) -> list[Any]:
         return (
             value
             if isinstance(value, str | numbers.Real | None)
-            else getattr(value, "__name__", repr(value))
+            else value.__name__
+            if isinstance(value, FunctionType)
+            else repr(value)
         )
 
     found = [label(value) for value in values]

@@ -40,11 +40,23 @@ def tune(
 ) -> list[dict[str, Any]]:
     """Solve the middle slice for every combination of `tv`, `priors` and `centers`, less some views.
 
-    With none of them, it tries five weights around the validated one. `centers` may map each label to
-    its bin in the scan. `model` takes the rest of `reconstruct`'s model. The folder `output` receives
-    `tune.png`, and the validated weight, or else the choice of least error, as `tune.toml`, for `--config`.
-
     Returns a row for each choice, with its "held_out_error" and whether it is "recommended".
+
+    Args:
+        sinogram: A `Scan`, or line integrals of shape `(…, views, bins)` or `(…, views, rows, bins)`.
+        geometry: Where the rays of an array run.
+        output: The folder for `tune.png`, and for the recommended choice as `tune.toml`, which
+            `--config` takes.
+        tv: Weights to compare. With no choices at all, it tries five around the validated one.
+        priors: Names of priors to compare.
+        centers: Bins of the rotation axis to compare, or a mapping from each label to its bin.
+        background: Emission counts that are added to each ray's mean: a number, or an array that
+            broadcasts over the rays.
+        attenuation: The share of each ray's emitted photons that is counted, likewise.
+        device: "auto", "cpu", "cuda" and so on; by default where the data are.
+        overwrite: Whether to replace existing files.
+        **model: `image_shape`, `voxel_size`, `fit`, `prior`, `bounds` and `support`, as for
+            `reconstruct`.
     """
     scan, output = (
         with_emission(as_scan(sinogram, geometry), background, attenuation).middle(),

@@ -65,9 +65,13 @@ class _Dense:
 class ErgodicBounds:
     """After `K` steps, each expected error of the ergodic average is at most its constant over `K`.
 
-    `gap` bounds the gap over the boxes. `objective` bounds the excess of the objective if every `f`
-    is Lipschitz, or of `g` if every `f` is an equality. `feasibility` then bounds `‖Ax − b‖` in the
-    metric `σP`. A constant whose theorem does not apply is `None`.
+    A constant whose theorem does not apply is `None`.
+
+    Args:
+        gap: Bounds the gap over the boxes.
+        objective: Bounds the excess of the objective if every `f` is Lipschitz, or of `g` if every `f`
+            is an equality.
+        feasibility: Then bounds `‖Ax − b‖` in the metric `σP`.
     """
 
     gap: float
@@ -78,7 +82,15 @@ class ErgodicBounds:
 def ergodic_bounds(
     solver: RunView, x: ArrayLike, y: Duals, primal_radius: float, dual_radius: float
 ) -> ErgodicBounds:
-    """The `O(1/K)` constants for a solver that has not yet stepped, and a saddle point `(x, y)`."""
+    """The `O(1/K)` constants for a solver that has not yet stepped, and a saddle point `(x, y)`.
+
+    Args:
+        solver: The run.
+        x: The primal half of a saddle point, of the problem's shape.
+        y: Its dual half: an array for each block.
+        primal_radius: The largest entry of `x` in the box.
+        dual_radius: The largest entry of `y` in the box.
+    """
     if solver.steps_taken:
         raise InputError("the bounds depend on the start, so ask before the first step")
     dense, blocks = _Dense(solver, "ergodic_bounds"), solver.problem.blocks
@@ -141,8 +153,10 @@ def ergodic_bounds(
 def predicted_rate(solver: RunView, eta: float | None = None) -> float:
     """The paper's `ρ`: the expected squared distance to the solution falls by `1 − ρ` a step.
 
-    `eta` is the constant of metric subregularity in the metric of the steps. For a quadratic problem
-    it is computed: the reciprocal of the KKT matrix's least non-zero singular value.
+    Args:
+        solver: The run.
+        eta: The constant of metric subregularity in the metric of the steps. For a quadratic problem it
+            is by default computed: the reciprocal of the KKT matrix's least non-zero singular value.
     """
     dense = _Dense(solver, "predicted_rate")
     scaled, (rows, columns) = dense.scaled, dense.scaled.shape

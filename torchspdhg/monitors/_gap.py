@@ -36,6 +36,10 @@ class Gap(Monitor):
 
     By default a cheap forecast says when a proof should succeed, and other checks are few and
     loose. With `every`, each check is as tight as it can be. `tol=0` never stops.
+
+    Args:
+        tol: Stop once every item's reading is at most this; 0 never stops.
+        every: The epochs between tight checks; by default a forecast chooses when to check.
     """
 
     def __init__(self, tol: float = 1e-3, every: int | None = None) -> None:

@@ -28,6 +28,11 @@ class Lyapunov(Monitor):
     "V" is `V(zᵏ − zᵏ⁻¹)`, the least by which the next one falls in expectation. "delta" is
     `Δᵏ = V_{k+1}(xᵏ − x, yᵏ⁺¹ − y)`; where the solution is not unique it is an upper bound on the
     paper's, which takes the nearest solution. "V_k" is the same one step earlier.
+
+    Args:
+        x: The primal half of a saddle point, of the problem's shape.
+        y: Its dual half: an array for each block.
+        every: The epochs between readings.
     """
 
     watches_steps = True

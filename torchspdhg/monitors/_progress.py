@@ -33,6 +33,10 @@ class Change(_Relative):
     """ "change": how far the image moved since the last check, relative to its size; stops at `tol`.
 
     A small change proves nothing about the distance to the solution.
+
+    Args:
+        tol: Stop once every item's reading is at most this; 0 never stops.
+        every: The epochs between readings.
     """
 
     name = "change"
@@ -55,7 +59,13 @@ class Change(_Relative):
 
 
 class Distance(_Relative):
-    """ "distance": `‖image − reference‖ / ‖reference‖`; stops at `tol`."""
+    """ "distance": `‖image − reference‖ / ‖reference‖`; stops at `tol`.
+
+    Args:
+        reference: An image of the problem's shape, with or without its batch axes.
+        tol: Stop once every item's reading is at most this; 0 never stops.
+        every: The epochs between readings.
+    """
 
     name = "distance"
 

@@ -12,7 +12,12 @@ from torchspdhg.errors import InputError
 
 @dataclass(frozen=True)
 class Rate:
-    """A reading that was `latest` at the last check and is multiplied by `factor` each epoch."""
+    """A reading that was `latest` at the last check and is multiplied by `factor` each epoch.
+
+    Args:
+        factor: By which the reading is multiplied in an epoch.
+        latest: The reading at the last check.
+    """
 
     factor: float
     latest: float
@@ -27,7 +32,13 @@ class Rate:
 
 
 def fit_rate(history: Mapping[str, np.ndarray], name: str = "gap", floor: float = 0.0) -> Rate:
-    """Fit the later half of the readings of `name` above `floor`, for the worst batch item."""
+    """Fit the later half of the readings of `name` above `floor`, for the worst batch item.
+
+    Args:
+        history: That of a `Result`.
+        name: The reading to fit.
+        floor: Readings at or below this are left out.
+    """
     values = named("reading", name, history)
     values = np.reshape(values, (len(values), -1)).max(1)
     usable = np.isfinite(values) & (values > floor)

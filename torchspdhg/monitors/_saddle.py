@@ -57,14 +57,24 @@ class _OfPair(Monitor):
 
 
 class Objective(_OfPair):
-    """ "objective": the value, which is infinite while a constraint is violated."""
+    """ "objective": the value, which is infinite while a constraint is violated.
+
+    Args:
+        every: The epochs between readings.
+        ergodic: Whether to measure the average of the iterates, which takes the plain loop.
+    """
 
     def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         return {"objective": solver.problem.objective(x)}
 
 
 class Feasibility(_OfPair):
-    """ "infeasibility": the distance of `Ax` from its constraints; and "value": the rest of the objective."""
+    """ "infeasibility": the distance of `Ax` from its constraints; and "value": the rest of the objective.
+
+    Args:
+        every: The epochs between readings.
+        ergodic: Whether to measure the average of the iterates, which takes the plain loop.
+    """
 
     def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         value, squares = self._terms.relaxed(x, torch.square)
@@ -72,7 +82,14 @@ class Feasibility(_OfPair):
 
 
 class RestrictedGap(_OfPair):
-    """ "box_gap": the absolute gap over `‖x‖∞ ≤ primal_radius` and `‖y‖∞ ≤ dual_radius`."""
+    """ "box_gap": the absolute gap over `‖x‖∞ ≤ primal_radius` and `‖y‖∞ ≤ dual_radius`.
+
+    Args:
+        primal_radius: The largest entry of `x` in the box.
+        dual_radius: The largest entry of `y` in the box.
+        every: The epochs between readings.
+        ergodic: Whether to measure the average of the iterates, which takes the plain loop.
+    """
 
     def __init__(
         self, primal_radius: float, dual_radius: float, *, every: int = 1, ergodic: bool = False
@@ -94,9 +111,14 @@ class RestrictedGap(_OfPair):
 
 
 class SmoothedGap(_OfPair):
-    """ "smoothed_gap": the gap with penalties `alpha` and `beta` on leaving `center`.
+    """ "smoothed_gap": the gap with penalties on leaving a centre.
 
-    `center` is a pair `(x, y)`, by default the measured pair itself.
+    Args:
+        alpha: The weight of the penalty on the primal variable.
+        beta: The weight of the penalty on the duals.
+        center: A pair `(x, y)`; by default the measured pair itself.
+        every: The epochs between readings.
+        ergodic: Whether to measure the average of the iterates, which takes the plain loop.
     """
 
     def __init__(
@@ -140,7 +162,14 @@ class SmoothedGap(_OfPair):
 
 
 class Bregman(_OfPair):
-    """ "bregman_primal" and "bregman_dual": `D_g` and `D_f*` from the saddle point `(x, y)`."""
+    """ "bregman_primal" and "bregman_dual": `D_g` and `D_f*` from the saddle point `(x, y)`.
+
+    Args:
+        x: The primal half of a saddle point, of the problem's shape.
+        y: Its dual half: an array for each block.
+        every: The epochs between readings.
+        ergodic: Whether to measure the average of the iterates, which takes the plain loop.
+    """
 
     def __init__(self, x: ArrayLike, y: Duals, *, every: int = 1, ergodic: bool = False) -> None:
         super().__init__(every=every, ergodic=ergodic)
@@ -163,6 +192,10 @@ class Residuals(_OfPair):
 
     A full primal and dual step leads to `ẑ`. "fixed_point" is that step's length, and "kkt" the size
     of the element of the KKT operator at `ẑ` that the step exhibits.
+
+    Args:
+        every: The epochs between readings.
+        ergodic: Whether to measure the average of the iterates, which takes the plain loop.
     """
 
     def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:

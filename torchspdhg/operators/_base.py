@@ -28,12 +28,16 @@ _SLACK = 0.008  # of the squared norm
 class LinearOperator(Claimant, Keyed, ABC, claims=_CLAIMS, harmless=("norm", "split")):
     """A linear map from `domain_shape` to `range_shape`; leading axes are a batch.
 
-    A subclass defines `forward` and `transpose`. Autograd differentiates with respect to the input,
-    not to an operator's own data.
+    It is a `torch.nn.Module` that works on the device of its input, in float64 or else float32. A subclass
+    defines `forward` and `transpose`. Autograd follows the input, and not an operator's own data.
 
     The rest are claims, which make it faster or spare it a test: `non_negative` (no entry of the
     matrix is below zero), `exact_transpose`, and the methods that say so. A subclass that overrides
     any other method loses the claims of its parent, unless it states them again.
+
+    Args:
+        domain_shape: The shape of one input.
+        range_shape: The shape of one output.
     """
 
     non_negative = False
@@ -304,5 +308,9 @@ class _Stacked(_Compound):
 
 
 def stack(operators: Sequence[LinearOperator]) -> LinearOperator:
-    """The operators one above another: their outputs are flattened and joined."""
+    """The operators one above another: their outputs are flattened and joined.
+
+    Args:
+        operators: One or more, with the same `domain_shape`.
+    """
     return _Stacked(operators)

@@ -20,10 +20,13 @@ _MOST_DIRECT_TAPS = 25  # beyond this the FFT is faster
 
 
 class Blur(LinearOperator):
-    """Convolution with `kernel`, centred on index `size // 2` as in `scipy.ndimage.convolve`.
+    """Convolution, as by `scipy.ndimage.convolve`. A subset of the rows costs its share of the whole.
 
-    `edges` is "zero", "reflect" (the edge pixel repeats) or "periodic". `method` is "direct", "fft"
-    or "auto". A subset of the rows costs its share of the whole.
+    Args:
+        kernel: The blur's taps, with as many axes as the image, centred on index `size // 2`.
+        image_shape: The shape of one image, with 1 to 3 axes.
+        edges: What lies beyond the image: "zero", "reflect" (the edge pixel repeats) or "periodic".
+        method: "direct", "fft" or "auto".
     """
 
     exact_transpose = True

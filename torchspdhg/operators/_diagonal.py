@@ -12,7 +12,11 @@ from torchspdhg.operators.forms import DiagonalForm
 
 
 class Diagonal(LinearOperator):
-    """Multiplies by `factors`, whose shape is the operator's."""
+    """Multiplies by `factors`, whose shape is the operator's.
+
+    Args:
+        factors: An array, whose shape is the operator's.
+    """
 
     exact_transpose = True
 
@@ -44,14 +48,22 @@ class Diagonal(LinearOperator):
 
 
 class Mask(Diagonal):
-    """Keeps the entries where `keep` is true and zeroes the rest."""
+    """Keeps the entries where `keep` is true and zeroes the rest.
+
+    Args:
+        keep: A boolean array, whose shape is the operator's.
+    """
 
     def __init__(self, keep: ArrayLike) -> None:
         super().__init__(as_tensor("keep", keep) != 0)
 
 
 class Identity(LinearOperator):
-    """Leaves an array of `shape` as it is."""
+    """Leaves an array of `shape` as it is.
+
+    Args:
+        shape: Of one input.
+    """
 
     non_negative = exact_transpose = True
 

@@ -12,11 +12,16 @@ from torchspdhg.operators._base import LinearOperator
 
 
 class FunctionOperator(LinearOperator):
-    """Wraps a linear `function` of one tensor of `domain_shape`.
+    """A linear function of your own. Its transpose is dot-tested before a gap is certified.
 
-    Without `transpose`, autograd supplies it; either is dot-tested before a gap is certified. Set
-    `non_negative` if the function's matrix has no negative entry, which gives it a proven norm and
-    allows diagonal steps. The function is tried once, on a tensor of the type and device of `like`.
+    Args:
+        function: A linear map of one tensor, with no batch axis. A module follows `.to()`.
+        domain_shape: The shape of one input.
+        transpose: The transposed map; by default autograd supplies it.
+        non_negative: Whether its matrix has no negative entry, which gives it a proven norm and allows
+            diagonal steps.
+        like: A tensor of the type and on the device that the function takes. It is tried once, on
+            zeros.
     """
 
     def __init__(
@@ -74,7 +79,14 @@ def dot_test(
     device: str | torch.device = "cpu",
     seed: int = 0,
 ) -> float:
-    """The relative difference of `⟨Ax, y⟩` and `⟨x, Aᵀy⟩`: rounding error if `A.T` is right."""
+    """The relative difference of `⟨Ax, y⟩` and `⟨x, Aᵀy⟩`: rounding error if `A.T` is right.
+
+    Args:
+        operator: The one to test.
+        dtype: In which to test it.
+        device: Where to test it.
+        seed: Seeds the random numbers, which never come from a global generator.
+    """
     like = torch.empty(0, dtype=dtype, device=device)
     x = seeded_normal(operator.domain_shape, like, seed)
     image = operator(x)

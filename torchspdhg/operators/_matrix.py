@@ -18,7 +18,11 @@ MatrixLike: TypeAlias = "ArrayLike | scipy.sparse.sparray | scipy.sparse.spmatri
 
 
 class Matrix(LinearOperator):
-    """A 2D array, tensor, or SciPy or torch sparse matrix, acting on vectors."""
+    """A 2D array, tensor, or SciPy or torch sparse matrix, acting on vectors.
+
+    Args:
+        matrix: Of shape `(rows, columns)`.
+    """
 
     exact_transpose = True
 

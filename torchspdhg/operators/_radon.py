@@ -23,8 +23,18 @@ from torchspdhg.operators.forms import Spectrum
 class Radon(LinearOperator):
     """Line integrals through a grid centred on the origin, by Joseph's method.
 
-    The grid and `voxel_size` default to the geometry's. A slice geometry with a 3D `image_shape`
-    maps a volume to `(views, slices, bins)`. `backend` is "auto", "numba", "triton" or "torch".
+    A slice geometry with a 3D `image_shape` maps a volume to `(views, slices, bins)`.
+
+    Args:
+        geometry: Where the rays run.
+        image_shape: `(H, W)` or `(Z, H, W)`; by default what the detector covers.
+        voxel_size: In the unit of the geometry's lengths; by default the detector's pixel at the axis.
+        backend: The kernels: "auto", "numba", "triton" or "torch".
+
+    Example:
+        >>> A = tsp.operators.Radon(tsp.ParallelBeam([0.0], 4))
+        >>> A(torch.ones(4, 4)), A.T(torch.ones(1, 4)).shape
+        (tensor([[4., 4., 4., 4.]]), torch.Size([4, 4]))
     """
 
     non_negative = exact_transpose = True

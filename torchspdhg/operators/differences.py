@@ -14,6 +14,9 @@ class Gradient(LinearOperator):
     """Forward differences between neighbours, zero at the far edge.
 
     An image of `image_shape` maps to `(len(image_shape), *image_shape)`, one component per axis.
+
+    Args:
+        image_shape: The shape of one image, with 1 to 3 axes.
     """
 
     exact_transpose = True

@@ -28,6 +28,12 @@ def partition(
 
     `subsets` is a count, dealt by `kind` ("interleaved", "contiguous" or "random"), or your own
     lists, which are checked.
+
+    Args:
+        size: The number of views, or rows.
+        subsets: A count, or index lists that together hold each index once.
+        kind: "interleaved", "contiguous" or "random".
+        seed: Seeds the random numbers, which never come from a global generator.
     """
     deal = named("partition", kind, PARTITIONS)
     if isinstance(subsets, numbers.Number | str) or not hasattr(subsets, "__iter__"):

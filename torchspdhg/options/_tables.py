@@ -96,7 +96,7 @@ SOLVING = {
     "tv": Option(
         or_auto(at_least_zero, "validate"),
         "WEIGHT",
-        "the prior's weight: a number, auto (default; from the noise) or validate",
+        "the prior's weight: a number, auto (default) or validate; more is smoother",
     ),
     "fit": Option(
         one_of("least-squares", "huber", "l1", "poisson", "transmission"),

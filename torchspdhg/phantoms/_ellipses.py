@@ -34,10 +34,13 @@ _IN_PLANE = [0, 1, 2, 4, 5, 7]
 
 
 class Ellipses:
-    """A phantom that fills a grid of `image_shape`.
+    """A phantom of ellipses or ellipsoids, with exact projections.
 
-    Rows are `(value, a, b, x, y, turn)` in 2D and `(value, a, b, c, x, y, z, turn)` in 3D: half-axes
-    and centre in units of half the grid's shortest side, and a turn about z in radians.
+    Args:
+        rows: `(value, a, b, x, y, turn)` for each in 2D, and `(value, a, b, c, x, y, z, turn)` in 3D:
+            half-axes and centre in units of half the grid's shortest side, and a turn about z in
+            radians.
+        image_shape: The grid that it fills.
     """
 
     def __init__(self, rows: ArrayLike, image_shape: tuple[int, ...]) -> None:
@@ -105,13 +108,23 @@ def _grid(size: int | tuple[int, ...]) -> tuple[int, ...]:
 
 
 def shepp_logan(size: int | tuple[int, ...]) -> Ellipses:
-    """The Shepp–Logan head, with values from 0 to 1, for a square side or a 2D or 3D shape."""
+    """The Shepp–Logan head, with values from 0 to 1, for a square side or a 2D or 3D shape.
+
+    Args:
+        size: A square's side, or a 2D or 3D shape.
+    """
     shape, rows = _grid(size), _HEAD * [*[1] * 7, math.pi / 180]
     return Ellipses(rows if len(shape) == 3 else rows[:, _IN_PLANE], shape)
 
 
 def random_ellipses(size: int | tuple[int, ...], count: int = 12, seed: int = 0) -> Ellipses:
-    """A body that holds `count` brighter ellipses, with no symmetry."""
+    """A body that holds `count` brighter ellipses, with no symmetry.
+
+    Args:
+        size: A square's side, or a 2D or 3D shape.
+        count: The number of inner ellipses.
+        seed: Seeds the random numbers, which never come from a global generator.
+    """
     shape, generator = _grid(size), np.random.default_rng(whole("seed", seed, 0))
     low, high = [0.05, *[0.03] * 3, *[-0.4] * 3, 0], [0.4, *[0.22] * 3, *[0.4] * 3, math.pi]
     inner = generator.uniform(low, high, (whole("count", count, 0), 8))

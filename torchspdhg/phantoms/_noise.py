@@ -11,14 +11,25 @@ from torchspdhg.errors import InputError
 
 
 def gaussian_noise(data: ArrayLike, level: float, seed: int = 0) -> Tensor:
-    """`data` plus white noise whose deviation is `level` times the peak of `data`."""
+    """`data` plus white noise whose deviation is `level` times the peak of `data`.
+
+    Args:
+        data: An array of any shape.
+        level: The noise's deviation, over the peak of the data.
+        seed: Seeds the random numbers, which never come from a global generator.
+    """
     data = as_tensor("data", data)
     noise = np.random.default_rng(whole("seed", seed, 0)).standard_normal(data.shape)
     return data + non_negative("level", level) * data.abs().max() * torch.from_numpy(noise).to(data)
 
 
 def poisson_counts(means: ArrayLike, seed: int = 0) -> Tensor:
-    """Counts with these means. For transmission, pass `photons * exp(−sinogram)`."""
+    """Counts with these means. For transmission, pass `photons * exp(−sinogram)`.
+
+    Args:
+        means: An array of any shape.
+        seed: Seeds the random numbers, which never come from a global generator.
+    """
     means = require_finite("means", as_tensor("means", means))
     if means.min() < 0:
         raise InputError("means must not be negative")

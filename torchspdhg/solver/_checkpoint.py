@@ -58,14 +58,43 @@ class Checkpoint:
 
 
 class Outline(NamedTuple):
-    """What a checkpoint tells of its run before the problem is built."""
+    """What a checkpoint tells of its run before the problem is built.
+
+    `weight` is that of TV, if the run began under version 1, whose automatic weight was another.
+    """
 
     version: int
     blocks: int
     shape: tuple[int, ...]
+    weight: Any = None
 
 
 def outline_of(path: Path) -> Outline:
     """Defaults change between releases, and a resumed run must keep those that it began with."""
     stored = Checkpoint.read(path)
-    return Outline(stored.header["version"], len(stored.under("y/")), stored.arrays["x"].shape)
+    version, blocks = stored.header["version"], len(stored.under("y/"))
+    weight = (
+        _weight_of_version_1(stored, blocks)
+        if version == 1
+        else stored.header["settings"].get("kept_tv")
+    )
+    return Outline(version, blocks, stored.arrays["x"].shape, weight)
+
+
+def _weight_of_version_1(stored: Checkpoint, blocks: int) -> Any:
+    """A probe holds the sum of the items' weights, and their longest duals show how it is shared."""
+    x, dual, probes = (
+        stored.arrays["x"],
+        stored.arrays.get(f"y/{blocks - 1}"),
+        stored.arrays["probes"],
+    )
+    if dual is None or dual.ndim != x.ndim + 1 or len(probes) < 2 * blocks + 2:
+        return None
+    ndim, total = (
+        2 if dual.shape[-3] == 2 and dual.shape[:-3] == x.shape[:-2] else 3,
+        probes[-2 * blocks - 2],
+    )
+    longest = np.linalg.norm(dual, axis=-1 - ndim).max(tuple(range(-ndim, 0)))
+    if not longest.ndim or abs(longest.sum() / total - 1) > 1e-4:
+        return float(f"{total:.6g}")
+    return (longest * total / longest.sum()).tolist()

@@ -10,7 +10,7 @@ class History(dict[str, np.ndarray]):
     """Arrays with a row for each check. In a `DataFrame`, a batch's items are columns such as "gap[0]"."""
 
     def _flat(self) -> dict[str, np.ndarray]:
-        columns = {}
+        columns: dict[str, np.ndarray] = {}
         for name, values in self.items():
             items = list(np.ndindex(values.shape[1:]))
             columns |= {

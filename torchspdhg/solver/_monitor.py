@@ -22,6 +22,9 @@ class Monitor(ABC):
     """Measures a run every `every` epochs and at its end. A subclass defines `measure`.
 
     Tensors kept in `memory` go into checkpoints.
+
+    Args:
+        every: The epochs between readings.
     """
 
     #: Set this to have `after_step` called, which rules out the compiled engines.

@@ -19,7 +19,13 @@ from torchspdhg.operators.forms import MatrixForm
 
 
 class Block:
-    """One term `f(Ax)`. Pass `norm` if you know `‖A‖`, and it will not be estimated."""
+    """One term `f(Ax)`.
+
+    Args:
+        f: The function, whose arrays have the shape `(…, *A.range_shape)` or broadcast to it.
+        A: The operator.
+        norm: `‖A‖` if you know it, so that it is not estimated.
+    """
 
     def __init__(self, f: Functional, A: LinearOperator, norm: float | None = None) -> None:
         if not isinstance(f, Functional) or not isinstance(A, LinearOperator):
@@ -100,12 +106,22 @@ def _listed(items: Any) -> list[Any]:
 class Problem:
     """`Σ fᵢ(Aᵢx) + regularizer(x) + g(x)`, for every batch item of the data at once.
 
-    `data` is a block or a list of them; an epoch is one expected pass over these. `regularizer` is
-    a `Regularizer`, a block, or a list of either. The data decide the type and the device, which
-    the empty tensor `like` has.
+    The data decide the type and the device, which the empty tensor `like` has. `blocks` lists `data` and then
+    `regularizers`. A sampling draws from `count` of them, of which the first `data_count` hold data; a block
+    that is drawn by rows counts once for each row.
 
-    `blocks` lists `data` and then `regularizers`. A sampling draws from `count` of them, of which
-    the first `data_count` hold data; a block that is drawn by rows counts once for each row.
+    Args:
+        data: A block or a list of them. An epoch is one expected pass over these.
+        regularizer: A `Regularizer`, a block, or a list of either.
+        g: A `Functional` of the image, such as a constraint; or any callable or module as its proximal
+            map (see `functionals.PlugAndPlay`).
+
+    Example:
+        >>> from torchspdhg.functionals import LeastSquares, NonNegative, TotalVariation
+        >>> A = tsp.operators.Radon(tsp.ParallelBeam(np.arange(12) * np.pi / 12, 16))
+        >>> blocks = tsp.Block(LeastSquares(A(torch.ones(16, 16))), A).split(4)
+        >>> tsp.Problem(blocks, TotalVariation(0.5), NonNegative())
+        Problem(4 data and 1 other blocks, g=NonNegative(), x(16, 16))
     """
 
     def __init__(

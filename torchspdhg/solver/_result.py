@@ -43,16 +43,28 @@ class Iterates:
 class Result:
     """An image, and how it was reached.
 
-    - `objective` and `gap` have one entry per batch item. If `certified`, `gap` is an upper bound
-      on `(objective − optimum) / objective`; otherwise it is the restricted gap, or infinite if
-      none was measured.
-    - `ended` is "converged", "epochs", "callback" or "diverged".
-    - `history` maps "epoch", "seconds" (spent on set-up and steps) and each monitored value to an
-      array with one row per check. A value that a check skipped is NaN.
-    - `settings` holds what was chosen, such as `tv`, so that the run can be repeated.
-    - `misfit`, from `reconstruct`, is the worst item's residual over what the noise and the grid
-      explain: about 1 when all is well. `residual` is that item's middle sinogram, on up to 200 views.
-    - `warnings` lists what may be wrong with the scan, each as a `kind` and a `message`.
+    Args:
+        image: `(…, H, W)` or `(…, Z, H, W)`.
+        objective: The value that was minimised, for each batch item.
+        gap: For each batch item, an upper bound on `(objective − optimum) / objective` if `certified`.
+            Otherwise it is the restricted gap, or infinite if none was measured.
+        certified: Whether `gap` is a proof.
+        epochs: The passes over the data that were made.
+        ended: "converged", "epochs", "callback" or "diverged".
+        history: "epoch", "seconds" (spent on set-up and steps) and each monitored value, as arrays with
+            a row for each check. A value that a check skipped is NaN. `pandas.DataFrame` takes it as it
+            is.
+        seconds: The whole time, monitoring included.
+        backend: The kernels that ran.
+        settings: What was chosen, such as "tv", so that the run can be repeated.
+        voxel_size: In `unit`.
+        unit: The name of the unit of length, such as "mm", if it is known.
+        misfit: The worst item's residual over what the noise and the grid explain: about 1 when all is
+            well.
+        warnings: What may be wrong with the scan, each with a "kind" and a "message".
+        residual: That item's middle sinogram less its projection, on up to 200 views.
+        iterates: What a warm start takes on: about three images and a sinogram, which `None` frees.
+            They are not saved.
     """
 
     image: Tensor

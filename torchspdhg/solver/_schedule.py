@@ -13,12 +13,17 @@ Order = Callable[[int, np.random.Generator], np.ndarray]
 
 @dataclass(frozen=True)
 class Schedule:
-    """Each step draws `per_step` of the first `len(pool)` blocks and takes all later ones.
+    """Each step draws `per_step` of the first `len(pool)` blocks, and takes all later ones.
 
-    `pool` holds those blocks' chances of being in a step; `count` and `data_count` are the
-    problem's. `order(len(pool), generator)` gives an epoch's blocks in place of the random draws,
-    which leaves the theory. The first `shuffled_epochs` take each block of an even pool once; the
-    theory then holds from where they end.
+    Args:
+        pool: The drawn blocks' chances of being in a step.
+        count: The problem's number of blocks.
+        data_count: How many of them hold data.
+        per_step: How many blocks a step draws.
+        order: `order(len(pool), generator)` gives an epoch's blocks in place of the random draws, which
+            leaves the theory.
+        shuffled_epochs: So many first epochs take each block of an even pool once; the theory holds
+            from where they end.
     """
 
     pool: np.ndarray

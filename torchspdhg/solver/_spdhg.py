@@ -47,11 +47,21 @@ def _first_image(problem: Problem, start: ArrayLike | Result | None) -> Tensor:
 class SPDHG(Resumable):
     """The stochastic primal-dual hybrid gradient method. With one block it is PDHG.
 
-    `sampling` and `steps` are objects of `torchspdhg.sampling` and `torchspdhg.steps`, or their
-    names. `start` is the first image, by default zero. `compiled=False` keeps to the plain torch
-    step, which also runs whenever autograd has to follow.
-
     `seconds` is the history's clock, and `settings` go into the result and into checkpoints.
+
+    Args:
+        problem: What to minimise.
+        sampling: A `sampling.Sampling` or its name, a list of chances, or a function that weighs the
+            list of blocks.
+        steps: A `steps.StepRule`, or its name.
+        seed: Seeds the random numbers, which never come from a global generator.
+        start: The first image, by default zero; or an earlier `Result`, which brings its duals too.
+        compiled: False keeps to the plain torch step, which also runs whenever autograd has to follow.
+
+    Example:
+        >>> problem = tsp.problems.ridge(np.eye(3), np.array([2.0, 4.0, 6.0]), 1.0)
+        >>> tsp.SPDHG(problem).solve(500, tsp.monitors.Gap(1e-9)).image.round(decimals=2).tolist()
+        [1.0, 2.0, 3.0]
     """
 
     @full_precision()
@@ -137,10 +147,12 @@ class SPDHG(Resumable):
         monitors: Monitor | Sequence[Monitor] = (),
         callback: Callback | None = None,
     ) -> Result:
-        """Run until a monitor's stopping rule is met, or `epochs` in all are done.
+        """Run until a monitor's stopping rule is met. NaN or infinity stops it too, with a warning.
 
-        `callback(solver)` is called after each epoch, and stops the run by returning `True`.
-        NaN or infinity stops it too, with a warning and the last good image.
+        Args:
+            epochs: The most epochs in all, those of earlier calls included.
+            monitors: One or more, whose readings go into the history.
+            callback: Called with the solver after each epoch. It stops the run by returning `True`.
         """
         epochs, began = whole("epochs", epochs, 0), time.perf_counter() - self.seconds
         self._attach([monitors] if isinstance(monitors, Monitor) else list(monitors))

@@ -19,6 +19,13 @@ class StepSizes:
     `memory` holds all that changes, so that a checkpoint can restore it. A subclass changes the
     steps by calling `remember` from `after_epoch` or `after_step`. Only if it leaves `after_step`
     and `sigma` alone can the compiled engines run.
+
+    Args:
+        problem: The problem of the run.
+        tau: The primal step at a balance of 1.
+        sigmas: Each block's dual step at a balance of 1.
+        ramps: Each block's filter, if any.
+        theta: The extrapolation.
     """
 
     def __init__(

@@ -16,7 +16,14 @@ from torchspdhg.solver._step_sizes import StepSizes
 
 
 class RunView:
-    """The read-only side of `SPDHG`, which is all that monitors use. Change none of its tensors."""
+    """The read-only side of `SPDHG`, which is all that monitors use. Change none of its tensors.
+
+    Args:
+        problem: The problem of the run.
+        schedule: How its blocks are drawn.
+        sizes: Its step sizes.
+        x: Its first primal variable.
+    """
 
     def __init__(self, problem: Problem, schedule: Schedule, sizes: StepSizes, x: Tensor) -> None:
         self._problem, self._schedule, self._sizes = problem, schedule, sizes

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from types import FunctionType
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -92,6 +93,9 @@ class Joint(Sampling):
 
     With one of 10 or more blocks a step, the first 32 epochs draw without replacement, which converges
     sooner. With fewer blocks that is too like a fixed order, which can oscillate.
+
+    Args:
+        per_step: How many blocks a step draws.
     """
 
     per_step: int = 1
@@ -105,7 +109,11 @@ class Joint(Sampling):
 
 @dataclass(frozen=True)
 class Uniform(Sampling):
-    """`per_step` of all the blocks, each as likely as any other, as in the paper."""
+    """`per_step` of all the blocks, each as likely as any other, as in the paper.
+
+    Args:
+        per_step: How many blocks a step draws.
+    """
 
     per_step: int = 1
 
@@ -171,7 +179,11 @@ class Adaptive(Sampling):
 
 @dataclass(frozen=True)
 class Balanced(Sampling):
-    """One block a step: the regulariser with chance `regularizer`, or else any data block."""
+    """One block a step: the regulariser with chance `regularizer`, or else any data block.
+
+    Args:
+        regularizer: Above 0 and below 1. As a name, it is "balanced:0.2".
+    """
 
     regularizer: float = 0.5
 
@@ -192,9 +204,11 @@ class Optimal(Sampling):
 
 
 class Probabilities(Sampling):
-    """One block a step, with your own chances, which are copied and must sum to 1.
+    """One block a step, with your own chances, which are copied.
 
-    Give one per block, or one per data block to update the regulariser at every step.
+    Args:
+        chances: Positive numbers that sum to 1: one for each block, or one for each data block to
+            update the regulariser at every step.
     """
 
     def __init__(self, chances: ArrayLike) -> None:
@@ -230,7 +244,7 @@ class _OfBlocks(Sampling):
         return Probabilities(weights / (abs(weights.sum()) or 1.0)).schedule(problem)
 
     def __repr__(self) -> str:
-        return getattr(self.weigh, "__name__", type(self.weigh).__name__)
+        return (self.weigh if isinstance(self.weigh, FunctionType) else type(self.weigh)).__name__
 
 
 class _Ordered(Sampling, ABC):
@@ -296,7 +310,12 @@ _BY_NAME: Registry[Sampling] = Registry(
 
 
 def register(name: str, sampling: Sampling) -> None:
-    """Give a sampling a name, which then serves wherever the built-in names do."""
+    """Give a sampling a name, which then serves wherever the built-in names do.
+
+    Args:
+        name: By which it is chosen.
+        sampling: The sampling.
+    """
     _BY_NAME.register(name, sampling)
 
 

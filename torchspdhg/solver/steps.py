@@ -59,9 +59,11 @@ class StepRule(ABC):
 class Auto(StepRule):
     """Steps free of units, whose balance adapts during the run. The default.
 
-    `metric` is "ramp" (the ramp-filtered dual step for least squares on projections, and scalar
-    steps for other blocks), "scalar", or "diagonal" (a step per ray and per pixel). A number for
-    `balance` fixes the data's dual step at that multiple of the data term's curvature.
+    Args:
+        metric: "ramp" (the ramp-filtered dual step for least squares on projections, and scalar steps
+            for other blocks), "scalar", or "diagonal" (a step for each ray and pixel).
+        balance: Fixes the data's dual step at this multiple of the data term's curvature; by default it
+            adapts.
     """
 
     metric: str = "ramp"
@@ -84,7 +86,11 @@ class Auto(StepRule):
 
 @dataclass(frozen=True)
 class Paper(StepRule):
-    """`σᵢ = 0.99·balance / ‖Aᵢ‖` with the largest `τ` that fits. The paper has `balance=1`."""
+    """`σᵢ = 0.99·balance / ‖Aᵢ‖` with the largest `τ` that fits. The paper has `balance=1`.
+
+    Args:
+        balance: The dual steps are multiplied by it, and the primal one divided.
+    """
 
     balance: float = 1.0
 
@@ -100,6 +106,11 @@ class Fixed(StepRule):
 
     Steps that break the convergence condition are refused. That check needs the blocks' norms;
     with `check=False`, or norms given to the blocks, set-up applies no operator.
+
+    Args:
+        tau: The primal step.
+        sigma: The dual step of all blocks, or of each.
+        check: Whether to test the condition.
     """
 
     tau: float
@@ -193,7 +204,12 @@ _BY_NAME: Registry[StepRule] = Registry(
 
 
 def register(name: str, rule: StepRule) -> None:
-    """Give a step rule a name, which then serves wherever the built-in names do."""
+    """Give a step rule a name, which then serves wherever the built-in names do.
+
+    Args:
+        name: By which it is chosen.
+        rule: The step rule.
+    """
     _BY_NAME.register(name, rule)
 
 

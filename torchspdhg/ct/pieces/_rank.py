@@ -1,5 +1,6 @@
 """One rank's run: epochs, proofs and checkpoints."""
 
+import contextlib
 import json
 import math
 import time
@@ -20,7 +21,7 @@ from torchspdhg.ct.pieces._start import begin
 from torchspdhg.ct.pieces._steps import Steps
 from torchspdhg.ct.pieces._team import Ranks, Team
 from torchspdhg.ct.pieces._volume import Volume
-from torchspdhg.errors import InputError
+from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.kernels.devices import choose_device
 from torchspdhg.monitors import polishing
 
@@ -230,7 +231,8 @@ def join(folder: Path, rank: int, device: Any) -> None:
         torch.cuda.set_device(chosen.index or 0)
 
     def stops(progress: Progress) -> bool:
-        write_json(folder / "progress.json", progress[:2])
+        with contextlib.suppress(TorchspdhgError):  # Windows replaces no file that is being read
+            write_json(folder / "progress.json", progress[:2])
         return (folder / "stop").exists()
 
     Run(folder, order, Ranks(folder / "meeting", rank, order.ranks, order.on_gpus), chosen).solve(

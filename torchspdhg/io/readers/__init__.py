@@ -36,7 +36,12 @@ ADDED: Registry[Reader] = Registry(Reader, {})
 
 
 def register(name: str, reader: Reader) -> None:
-    """Add a format. It is asked before the built-in ones."""
+    """Add a format. It is asked before the built-in ones.
+
+    Args:
+        name: By which it is chosen.
+        reader: An object of a subclass of `Reader`.
+    """
     ADDED.register(name, reader)
 
 

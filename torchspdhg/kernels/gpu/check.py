@@ -59,7 +59,7 @@ def errors(device: torch.device) -> dict[str, float]:
         found[name] = _error(*outputs)
     landing, views = Landing(_random(4, 4, 4).numpy() + np.array([0, 0, 0, 9])), _random(2, 4, 3, 5)
     found["FBP"] = _error(
-        [backprojected(landing, views.to(device), (2, 3, 5))],
+        [backprojected(landing.table, None, views.to(device), (2, 3, 5))],
         [landing.backprojected(views, (2, 3, 5), "torch")],
     )
     for shape in ((9, 17), (3, 5, 11)):

@@ -8,7 +8,6 @@ import triton.language as tl
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import upload
-from torchspdhg.kernels._landing import Landing
 from torchspdhg.kernels.gpu import _launch
 
 _BLOCK = 128
@@ -87,17 +86,19 @@ def land(
     tl.store(image + item * size + at, summed, live)
 
 
-def backprojected(landing: Landing, filtered: Tensor, sides: tuple[int, ...]) -> Tensor:
+def backprojected(
+    table: np.ndarray, arc: tuple[float, float] | None, filtered: Tensor, sides: tuple[int, ...]
+) -> Tensor:
     """As `Landing.backprojected`."""
     image, (items, views, rows, bins) = filtered.new_empty(len(filtered), *sides), filtered.shape
-    assert views == len(landing.table)  # the kernel checks no index
-    table = upload(np.append(landing.table, landing.arc or ()), filtered.device, filtered.dtype)
+    assert views == len(table)  # the kernel checks no index
+    numbers = upload(np.append(table, arc or ()), filtered.device, filtered.dtype)
     _launch.launch(
         land,
         items * triton.cdiv(math.prod(sides), _BLOCK),
-        *(image, filtered.contiguous(), table, views, rows, bins, *sides),
+        *(image, filtered.contiguous(), numbers, views, rows, bins, *sides),
         SOLID=rows > 1,
-        CURVED=landing.arc is not None,
+        CURVED=arc is not None,
         BLOCK=_BLOCK,
     )
     return image

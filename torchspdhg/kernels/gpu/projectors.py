@@ -219,7 +219,7 @@ class TritonProjector(Projector):
             self._upright = upload(np.append(table, rays.voxel_size), device, dtype)
 
     def _project(self, image: Tensor, out: Tensor) -> None:
-        self._trace(image, image.mT.contiguous(), out, False)
+        self._trace(image, image.mT.clone(memory_format=torch.contiguous_format), out, False)
 
     def _backproject(self, data: Tensor, out: Tensor) -> None:
         rays, items, area = self.rays, len(out), math.prod(self.rays.volume[1:])
