@@ -29,6 +29,10 @@ lint: .venv/developing
 docs: .venv/developing
 	$(BIN)/sphinx-build -q -W --keep-going docs out/docs
 
+# Another Numba would overwrite the kernels' cache.
+smoke-oldest test-oldest: export NUMBA_CACHE_DIR := $(CURDIR)/.venv-oldest/numba
+test-newest: export NUMBA_CACHE_DIR := $(CURDIR)/.venv-newest/numba
+
 smoke-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python -m pytest -q tests/test_smoke.py
 

@@ -45,4 +45,9 @@ with tempfile.TemporaryDirectory() as folder:
         show(left, before.image.squeeze().numpy(), "the fault")
         show(right, after.image.squeeze().numpy(), "cured")
         save_figure(figure, output / f"fault-{name}.png", dpi=80)
-        print(name, [entry["message"] for entry in before.warnings], "then", len(after.warnings))
+        print(
+            name,
+            [entry["message"] for entry in before.warnings],
+            "then",
+            [entry["message"] for entry in after.warnings],
+        )

@@ -47,10 +47,15 @@ def by_svmbir(scan, like):
 
 
 def images(scan, quick):
-    """FBP is given the better of two windows."""
-    ours = tsp.reconstruct(scan, mend=False, image_shape=scan.geometry.image_shape).image
-    found = {"ours": [ours], "svmbir": [] if quick else [by_svmbir(scan, ours)]}
+    """FBP is given the better of two windows. Ours keeps any margins that it solved for."""
+    ours = tsp.reconstruct(scan, mend=False)
+    found = {"ours": [ours.iterates.x], "svmbir": [] if quick else [by_svmbir(scan, ours.image)]}
     return found | {"FBP": [tsp.fbp(scan, window=window) for window in ("ramp", "hann")]}
+
+
+def middle(image, side):
+    margin = (len(image) - side) // 2
+    return image[margin : margin + side, margin : margin + side]
 
 
 def run(given):
@@ -59,18 +64,17 @@ def run(given):
         views, noise = ((60, 0.005), (180, 0.01), (360, 0.03))[number % 3]
         scan, truth = scanned(name, 24 if given.quick else 192, views, noise)
         scores = {
-            who: max(psnr(one, truth) for one in own)
+            who: max(psnr(middle(one, len(truth)), truth) for one in own)
             for who, own in images(scan, given.quick).items()
             if own
         }
-        print(name, scores, flush=True)
         made.append({"object": name, "views": views, "noise": f"{100 * noise:g} %"} | scores)
     for name, options in {} if given.quick else REAL.items():
         if (folder / name).exists():
             seen, held = split(tsp.load(folder / name, **options).middle())
-            A, size = Radon(held.geometry), held_out_error(held, 0 * held.sinogram)
+            size = held_out_error(held, 0 * held.sinogram)
             errors = {
-                who: min(held_out_error(held, A(one)) for one in own)
+                who: min(held_out_error(held, Radon(held.geometry, one.shape)(one)) for one in own)
                 for who, own in images(seen, False).items()
             }
             real.append(

@@ -65,19 +65,20 @@ def command(path, side, output, *flags, **environment):
     return time.perf_counter() - began, peak
 
 
-def in_pieces(folder, side, flags):
+def in_pieces(folder, side):
     write_scan(path := folder / "scan.npy", side, side)
     write_scan(folder / "tiny.npy", 16, 16)
     _, idle = command(folder / "tiny.npy", 16, folder / "tiny.h5", "--epochs", 1, "--tol", 0)
-    rows, flags = [], ("--tv", 0.02 * side**1.5, *flags)
+    rows = []
 
     def add(name, *own, **environment):
-        seconds, peak = command(path, side, folder / "out.h5", *flags, *own, **environment)
+        seconds, peak = command(path, side, folder / "out.h5", *own, **environment)
         result = tsp.load_result(folder / "out.h5")
         whole = rows[0]["image"] if rows else result.image
         worst = (result.image - whole).norm(dim=(1, 2)).max() / whole.norm(dim=(1, 2)).mean()
         found = {"seconds": seconds, "MB above idle": (peak - idle) / 1e6, "epochs": result.epochs}
         found |= {"gap": float(result.gap), "worst slice's difference": float(worst)}
+        print(name, found, flush=True)
         rows.append({"run": name} | found | {"image": result.image})
         return result, peak - idle
 
@@ -107,4 +108,4 @@ def run(given):
     with tempfile.TemporaryDirectory(dir=given.output) as scratch:
         if given.quick:
             return capped(Path(scratch), 24, 24, 1, "400kB")
-        return in_pieces(Path(scratch), 192, ()) | capped(Path(scratch), 768, 120, 3, "3.4GB")
+        return in_pieces(Path(scratch), 160) | capped(Path(scratch), 768, 120, 2, "3.4GB")

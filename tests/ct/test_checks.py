@@ -270,3 +270,15 @@ def test_the_sense_of_a_finely_sampled_short_scan_is_found():
     sinogram = tsp.phantoms.shepp_logan(480).project(geometry.replace(angles=-geometry.angles))
     scan = tsp.Scan(tsp.phantoms.gaussian_noise(sinogram, 0.005), geometry)
     assert tsp.reconstruct(scan, epochs=0, tol=0).settings["mends"]["reverse"]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_spots_are_named_and_a_thin_wire_is_not(seed):
+    geometry, random = tsp.ParallelBeam(np.arange(60) * np.pi / 60, 96), np.random.default_rng(seed)
+    image = tsp.phantoms.random_ellipses(96, seed=seed).image()
+    plain = tsp.operators.Radon(geometry)(image)
+    image[random.integers(15, 30), random.integers(30, 60)] = 100
+    wired = tsp.phantoms.gaussian_noise(tsp.operators.Radon(geometry)(image), 0.003, seed)
+    spotted = plain + 60 * torch.tensor(random.random(wired.shape) < 0.003)
+    for data, named in ((wired, False), (spotted, True)):
+        assert ("outliers" in kinds(tsp.reconstruct(data, geometry, epochs=0, tol=0))) == named

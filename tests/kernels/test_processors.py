@@ -7,6 +7,7 @@ import llvmlite.binding as llvm
 import pytest
 
 from tests.helpers import python
+from torchspdhg.kernels import permute_lanes
 
 PLANES = "parallel_beam_matches or (fused and float32 and shape0)"
 EVERY_KERNEL = (
@@ -28,6 +29,8 @@ X86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="
     ],
 )
 def test_narrower_processors(environment, lanes):
+    if lanes == permute_lanes():
+        pytest.skip("the other tests run these very kernels")
     probe = "from torchspdhg.kernels.cpu._compile import permute_lanes; print(permute_lanes())"
     assert int(python("-c", probe, env=environment).stdout) == lanes
     run = python(

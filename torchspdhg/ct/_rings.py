@@ -23,7 +23,7 @@ from torchspdhg.solver import SPDHG
 
 _NARROW = 7  # bins: enough to steady the axis finder, and too few to move the object's edges
 _BINS, _VIEWS, _SUBSETS = 160, 150, 8
-_ROUNDS, _EPOCHS, _SMOOTHING, _MOMENTUM = 30, 2, 1.5, 0.8
+_ROUNDS, _EPOCHS, _SMOOTHING, _MOMENTUM = 30, 2, 2.5, 0.8
 _STEP_COST, _SIZE_COST = 1.0, 0.3  # of the offsets, relative to the TV weight
 _NEAR, _MIRRORED = 3.0, 6.0  # bins; and a round object's mirrored energy over the rest
 _GROUPS, _CLEAR = (

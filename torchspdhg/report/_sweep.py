@@ -62,7 +62,12 @@ def sweep_figure(groups: Groups, baselines: Groups) -> Figure:
     more = f"the first {len(shown)} of {len(facets)} panels" if len(facets) > len(shown) else None
     labels = [literal(name) for name in handles]
     figure.legend(
-        handles.values(), labels, loc="outside upper center", ncols=3, frameon=False, title=more
+        handles.values(),
+        labels,
+        loc="outside upper center",
+        ncols=3 if max(map(len, labels)) < 24 else 2,
+        frameon=False,
+        title=more,
     )
     return figure
 

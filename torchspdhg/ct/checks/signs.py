@@ -15,6 +15,7 @@ from torchspdhg.geometry.rotating import Rotating
 Finding = dict[str, str]
 
 _STRIPES, _LONE_STRIPE = 0.004, 0.02  # of the contrast: weaker ones leave no rings to speak of
+_SPOT = 0.3  # of the contrast
 _HARDENING = 0.04  # of the longest path's value
 
 
@@ -52,6 +53,10 @@ def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
         )
         found.append(finding("air", f"{text}: the beam changed, or the flats do not fit (--air)"))
     found += _rings(plane, geometry.center)
+    if (
+        scan.weights is None or scan.weights.max() <= 1
+    ):  # counts as weights already discount a dark spot
+        found += _spots(plane)
     if air is not None and isinstance(geometry, ParallelBeam):
         plane = plane - air.levels[:, None] * air.varies
         found += hardening(plane, plane.sum(1), np.ones((len(plane), 1)))
@@ -97,6 +102,23 @@ def _slip(plane: np.ndarray, geometry: Geometry, negative_allowed: bool) -> Find
         text = f"the values are negative, {middle:.3g} on average, and the image may not be"
         return finding("values", f"{text}; negate them, or allow that (--allow-negative)")
     return None
+
+
+def _spots(plane: np.ndarray) -> list[Finding]:
+    """A thin wire stands out from its neighbours too, but it leaves the sum of its view as it is."""
+    along, across = (plane - _median_of_three(plane, axis) for axis in (1, 0))
+    least = max(_SPOT * levels.contrast_of(plane), 12 * float(levels.noise_of(plane)))
+    spots = (np.minimum(np.abs(along), np.abs(across)) > least) & (along * across > 0)
+    added, seen = (np.diff(values.sum(1), 2) for values in (along * spots, plane))
+    if not added @ seen > 0.7 * added @ added:
+        return []
+    text = f"{spots.sum()} lone rays of the middle sinogram stand out by over {least:.2g}"
+    return [finding("outliers", f"{text}, which makes streaks (--outliers)")]
+
+
+def _median_of_three(values: np.ndarray, axis: int) -> np.ndarray:
+    before, after = np.roll(values, 1, axis), np.roll(values, -1, axis)
+    return values.clip(np.minimum(before, after), np.maximum(before, after))
 
 
 def _rings(plane: np.ndarray, center: float) -> list[Finding]:
