@@ -28,10 +28,8 @@ for number, command in enumerate(commands):
     if not path.exists() and main([*arguments, str(path), "--plot", str(path.with_suffix(".png"))]):
         sys.exit(1)
     if number < panels.shape[1]:
-        given, result = (
-            vars(build_parser().parse_args(_joined([*arguments, name]))),
-            tsp.load_result(path),
-        )
+        given = vars(build_parser().parse_args(_joined([*arguments, name])))
+        result = tsp.load_result(path)
         scan, image = tsp.load(given["input"], **take(given, LOADING)), middle_slice(result.image)
         plain = tsp.fbp(scan, image_shape=image.shape, voxel_size=result.voxel_size)
         show(panels[0, number], middle_slice(plain), f"{path.stem}: FBP", grey_range(image))

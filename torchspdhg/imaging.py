@@ -202,10 +202,8 @@ class _Restoration:
             )
 
         def solver_of(values: dict[str, Tensor]) -> SPDHG:
-            problem, fit = (
-                problem_of(values),
-                LeastSquares(values.get("image", self.fit.data), mask=self.mask),
-            )
+            problem = problem_of(values)
+            fit = LeastSquares(values.get("image", self.fit.data), mask=self.mask)
             start = problem.g.nearest(fit.data).expand(*problem.batch_shape, *problem.shape)
             return SPDHG(problem, seed=seed, start=start)
 

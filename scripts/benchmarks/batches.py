@@ -41,10 +41,8 @@ def measures(folder, given):
         "tol": 0,
         "device": given.device,
     }
-    few, seconds = (
-        options | {"rows": f"0:{min(slices, 48)}", "epochs": 2 if given.quick else 25},
-        {},
-    )
+    few = options | {"rows": f"0:{min(slices, 48)}", "epochs": 2 if given.quick else 25}
+    seconds = {}
     for workers in (1,) if given.quick else (2, 1):
         with local_client(worker_environments(given.device, workers, 1, None)) as client:
             tsp.reconstruct_batch(

@@ -41,10 +41,8 @@ def picture(name, size):
 
 def scanned(name, size, views, noise, blur=0.0):
     """A scan projected from a grid twice as fine, and its truth. `blur` correlates the noise, in bins."""
-    geometry, fine = (
-        tsp.ParallelBeam(np.arange(views) * np.pi / views, size),
-        picture(name, 2 * size),
-    )
+    geometry = tsp.ParallelBeam(np.arange(views) * np.pi / views, size)
+    fine = picture(name, 2 * size)
     exact = tsp.operators.Radon(geometry, fine.shape, 0.5)(fine)
     errors = np.random.default_rng([size, views]).normal(size=exact.shape)
     errors = scipy.ndimage.gaussian_filter1d(errors, blur) if blur else errors

@@ -62,12 +62,10 @@ def mbirtorch_pair(geometry, shape):
 
 def run(given):
     size, views, device = (64, 45, given.device) if given.quick else (512, 360, given.device)
-    geometry, cores, on_gpu, rows = (
-        parallel(size, views),
-        torch.get_num_threads(),
-        given.device != "cpu",
-        [],
-    )
+    geometry = parallel(size, views)
+    cores = torch.get_num_threads()
+    on_gpu = given.device != "cpu"
+    rows = []
     bins, peak = geometry.detector_size, peak_flops()
 
     def add(case, who, count, seconds, rival, flops=0):
@@ -86,11 +84,9 @@ def run(given):
     case, kind = f"parallel, {size}², {views} views", "cuda" if on_gpu else "linear"
     rival = astra_pair(kind, astra.create_proj_geom("parallel", 1, bins, geometry.angles), size)
     add(case, f"ASTRA {kind}", 1, rival, rival)
-    theta, image, began = (
-        np.rad2deg(geometry.angles),
-        np.ones((size, size), np.float32),
-        time.perf_counter(),
-    )
+    theta = np.rad2deg(geometry.angles)
+    image = np.ones((size, size), np.float32)
+    began = time.perf_counter()
     skimage.transform.iradon(
         skimage.transform.radon(image, theta, circle=False), theta, size, None, circle=False
     )

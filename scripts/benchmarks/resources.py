@@ -40,10 +40,8 @@ class PeakMemory(threading.Thread):
 
 def measure(size, views, slices):
     scan = noisy_scan(tsp.phantoms.shepp_logan(size), parallel(size, views))
-    stack, options = (
-        scan.sinogram.repeat(slices, 1, 1),
-        {"image_shape": (size, size), "tol": 0, "subsets": 12},
-    )
+    stack = scan.sinogram.repeat(slices, 1, 1)
+    options = {"image_shape": (size, size), "tol": 0, "subsets": 12}
     small = parallel(side := min(size, 256), 24)
     for count in {1, min(slices, 5)}:  # loads the kernels and the libraries' code
         ones = torch.ones(count, *small.shape)

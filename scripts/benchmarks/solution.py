@@ -87,10 +87,8 @@ def run(given):
         )
         solve(epochs=1, tol=0)
         best = solve(tol=1e-5, epochs=40 if given.quick else 320, seed=99)
-        reference, limit = (
-            best.image,
-            given.peer_seconds if number == 0 else given.peer_seconds / 25,
-        )
+        reference = best.image
+        limit = given.peer_seconds if number == 0 else given.peer_seconds / 25
         curves = {
             "ours": min(
                 (approach(solve, reference, 100) for _ in range(2)), key=lambda rows: rows[-1, 1]

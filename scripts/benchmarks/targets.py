@@ -36,10 +36,8 @@ def large_slice(size):
         torch.ones(geometry[:30].shape), geometry[:30], image_shape=(64, 64), epochs=1, tol=0
     )
     before = pair_seconds(geometry, 2)
-    first, result = (
-        tsp.reconstruct(scan, epochs=0, tol=0, monitors=[NoGap()]),
-        tsp.reconstruct(scan),
-    )
+    first = tsp.reconstruct(scan, epochs=0, tol=0, monitors=[NoGap()])
+    result = tsp.reconstruct(scan)
     pair = (before + pair_seconds(geometry, 2)) / 2
     best = tsp.reconstruct(scan, epochs=30, tol=0, seed=9, monitors=[NoGap()]).image
     near = tsp.reconstruct(scan, monitors=[Distance(best, 0.01), NoGap()])

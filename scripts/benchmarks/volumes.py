@@ -33,7 +33,7 @@ def write_scan(path, side, views):
 
 
 def command(path, side, output, *flags, **environment):
-    """Seconds, and the largest private memory of any one process."""
+    """Seconds, the largest private memory of any one process, and the bytes that the first read and wrote."""
     reading = (
         f"--angles 0:360 --axes views,rows,bins --values line-integrals --center {(side - 1) / 2}"
     )
@@ -50,7 +50,7 @@ def command(path, side, output, *flags, **environment):
         "-o",
         output,
     )
-    began, peak = time.perf_counter(), 0
+    began, peak, moved = time.perf_counter(), 0, 0
     process = psutil.Popen(
         [sys.executable, "-m", "torchspdhg", "reconstruct", *map(str, arguments)],
         env=os.environ | environment,
@@ -60,19 +60,20 @@ def command(path, side, output, *flags, **environment):
         with contextlib.suppress(psutil.Error):
             sizes = (one.memory_info() for one in (process, *process.children()))
             peak = max(peak, *(size.rss - getattr(size, "shared", 0) for size in sizes))
+            moved = (counts := process.io_counters()).read_chars + counts.write_chars
         time.sleep(0.05)
     assert not process.returncode
-    return time.perf_counter() - began, peak
+    return time.perf_counter() - began, peak, moved
 
 
 def in_pieces(folder, side):
     write_scan(path := folder / "scan.npy", side, side)
     write_scan(folder / "tiny.npy", 16, 16)
-    _, idle = command(folder / "tiny.npy", 16, folder / "tiny.h5", "--epochs", 1, "--tol", 0)
+    _, idle, _ = command(folder / "tiny.npy", 16, folder / "tiny.h5", "--epochs", 1, "--tol", 0)
     rows = []
 
     def add(name, *own, **environment):
-        seconds, peak = command(path, side, folder / "out.h5", *own, **environment)
+        seconds, peak, _ = command(path, side, folder / "out.h5", *own, **environment)
         result = tsp.load_result(folder / "out.h5")
         whole = rows[0]["image"] if rows else result.image
         worst = (result.image - whole).norm(dim=(1, 2)).max() / whole.norm(dim=(1, 2)).mean()
@@ -94,12 +95,13 @@ def in_pieces(folder, side):
 def capped(folder, side, views, epochs, budget):
     write_scan(path := folder / "large.npy", side, views)
     flags = "--memory", budget, "--epochs", epochs, "--tol", 0
-    seconds, peak = command(path, side, folder / "large.h5", *flags, **EXACT_MEMORY)
+    seconds, peak, moved = command(path, side, folder / "large.h5", *flags, **EXACT_MEMORY)
     with h5py.File(folder / "large.h5") as file:
         truth = tsp.phantoms.shepp_logan((side // 8,) * 3).image()[side // 16]
         middle = torch.from_numpy(file["image"][side // 2 : side // 2 + 8]).mean(0)
         coarse, gap = torch.nn.functional.avg_pool2d(middle[None], 8)[0], float(file["gap"][()])
     row = {"epochs": epochs, "seconds": seconds, "peak GB, with torch": peak / 1e9, "gap": gap}
+    row["volumes read and written"] = moved / (4 * side**3)
     row["error of the middle, binned by 8"] = float((coarse - truth).norm() / truth.norm())
     return {f"A cone of {side}³ with {views} views, --memory {budget}": [row]}
 

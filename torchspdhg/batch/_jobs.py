@@ -89,10 +89,8 @@ def _scans_in(path: Path, output: Path, above: tuple[Path, ...] = ()) -> Iterato
             e for e in path.iterdir() if not e.name.startswith(".") and e.resolve() not in seen
         )
         pictures = [entry for entry in entries if entry.suffix.lower() in folders.SUFFIXES]
-        sidecars, below = (
-            laboratory.sidecars_in(path),
-            [entry for entry in entries if entry.is_dir()],
-        )
+        sidecars = laboratory.sidecars_in(path)
+        below = [entry for entry in entries if entry.is_dir()]
         files = [e for e in entries if e.suffix.lower() in suffixes and e not in below] + sidecars
         inner = [folder for folder in below if _holds_frames(folder)]
     if sidecars:  # whose pictures, and folders of pictures, are theirs
@@ -177,10 +175,8 @@ def find_jobs(
         key: (path.name if path.is_dir() else path.stem)[:80].lstrip(".") or "scan"
         for key, (path, _) in scans.items()
     }
-    uses, repeats = (
-        Counter(stem.casefold() for stem in stems.values()),
-        Counter(path for path, _ in scans),
-    )
+    uses = Counter(stem.casefold() for stem in stems.values())
+    repeats = Counter(path for path, _ in scans)
     jobs = []
     for key, (path, own) in scans.items():
         job = Job(path, own, output / f"{stems[key]}{suffix}", stems[key])

@@ -120,10 +120,8 @@ def _model_of_version_1(job: Job, scan: OpenScan, plan: dict[str, Any]) -> dict[
 
 def _new_plan(job: Job, scan: OpenScan, room: Room) -> dict[str, Any]:
     device, options = choose_device(job.options.get("device", "auto")), with_arrays(job.options)
-    model, emission = (
-        Model.from_options(options),
-        (options.get("background"), options.get("attenuation")),
-    )
+    model = Model.from_options(options)
+    emission = (options.get("background"), options.get("attenuation"))
     if scan.geometry().ndim == 2 and len(model.image_shape or ()) == 3:
         raise InputError(
             "a stack of slices takes an image shape of N or HxW; add --tv-3d to couple them"
@@ -148,10 +146,8 @@ def _new_plan(job: Job, scan: OpenScan, room: Room) -> dict[str, Any]:
     )
     # Reading holds a few more copies of a slab, and the allocator keeps some of what is freed.
     reading = 16 * scan.binning * scan.data.shape[0] * scan.data.shape[2]
-    per_slice, budget = (
-        1.5 * (model.memory(sample, device=device) / len(rows) + reading),
-        room.budget(device, False),
-    )
+    per_slice = 1.5 * (model.memory(sample, device=device) / len(rows) + reading)
+    budget = room.budget(device, False)
     if per_slice > budget:
         raise InputError(
             f"the thinnest slab needs {size_text(per_slice)} of memory, but a worker has {size_text(budget)}; "

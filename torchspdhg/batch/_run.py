@@ -76,10 +76,8 @@ def reconstruct_batch(
     output = as_path(output).absolute()
     suffix = named("format", format, {s[1:]: s for s in WRITERS})
     budget = None if memory is None else parsers.byte_count("memory", memory)
-    workers, threads = (
-        workers if workers is None else whole("workers", workers, most=4096),
-        whole("threads", threads),
-    )
+    workers = workers if workers is None else whole("workers", workers, most=4096)
+    threads = whole("threads", threads)
     jobs = find_jobs(
         [inputs] if isinstance(inputs, str | os.PathLike) else inputs, output, suffix, options
     )
@@ -117,11 +115,9 @@ def _drive(
     hosts = [address.rpartition(":")[0] for address in client.nthreads()]
     neighbours = max(map(hosts.count, hosts), default=1)
     room = Room(memory, neighbours, max(1, neighbours // len(jobs)))
-    rows, plans, slabs_left = (
-        dict[int, dict[str, Any]](),
-        dict[int, dict[str, Any]](),
-        dict[int, int](),
-    )
+    rows = dict[int, dict[str, Any]]()
+    plans = dict[int, dict[str, Any]]()
+    slabs_left = dict[int, int]()
     tasks = Dispatcher(client)
 
     def submit(number: int, function: Callable[..., Any], *arguments: Any) -> None:

@@ -24,8 +24,6 @@ def phantom_scan(size: int = 256, views: int = 90, noise: float = 0.02) -> Scan:
 def run(given: dict[str, Any]) -> int:
     """As `reconstruct`, on the phantom."""
     scan = phantom_scan(**take(given, PHANTOM))
-    title, center = (
-        f"Shepp–Logan phantom, {len(scan.geometry)} views",
-        (scan.geometry.shape[-1] - 1) / 2,
-    )
+    title = f"Shepp–Logan phantom, {len(scan.geometry)} views"
+    center = (scan.geometry.shape[-1] - 1) / 2
     return solve_and_write(lambda: (scan, center), title, take(given, SOLVING), given)

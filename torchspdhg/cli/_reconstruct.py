@@ -95,15 +95,11 @@ def _streamed(
     """The run in slabs, if it is asked for or begun, or if the volume does not fit."""
     if "devices" in splitting and options["device"] != "auto":
         raise InputError("give either --device or --devices, not both")
-    geometry, device, model = (
-        source.geometry(),
-        choose_device(options["device"]),
-        Model.from_options(options),
-    )
-    budget, forced = (
-        splitting.get("memory", free_memory(device)),
-        "devices" in splitting or checkpoint.is_dir(),
-    )
+    geometry = source.geometry()
+    device = choose_device(options["device"])
+    model = Model.from_options(options)
+    budget = splitting.get("memory", free_memory(device))
+    forced = "devices" in splitting or checkpoint.is_dir()
     shape = grid_for(geometry, model.voxel_size or geometry.voxel_size, model.image_shape)
     rough = memory_needed(geometry, (source.slices, *shape)[-3:], 1, True)
     if geometry.ndim == 2 and not (model.tv_3d or len(shape) == 3):
@@ -128,10 +124,8 @@ def _solve_streamed(
         result, middle = streamed.solve(
             pieces, checkpoint, as_path(given["output"]), given["overwrite"], callback
         )
-    scan, shown = (
-        streamed.rows.middle() or streamed.sample,
-        replace(result, image=torch.from_numpy(middle)),
-    )
+    scan = streamed.rows.middle() or streamed.sample
+    shown = replace(result, image=torch.from_numpy(middle))
     _plot(scan, shown, source.path.name, given)
     return conclude(result, given, _facts(streamed.sample, source.center, result))
 

@@ -19,10 +19,8 @@ def run(given: dict[str, Any]) -> int:
     loading, phantom = take(given, LOADING), take(given, PHANTOM)
     quiet = options.pop("quiet", False)
     if unused := phantom if given["input"] else loading:
-        flag, subject = (
-            next(iter(unused)).replace("_", "-"),
-            "a file" if given["input"] else "the phantom",
-        )
+        flag = next(iter(unused)).replace("_", "-")
+        subject = "a file" if given["input"] else "the phantom"
         raise InputError(f"--{flag} does not apply to {subject}")
     if given["input"]:
         source = OpenScan(as_path(given["input"]), loading_of(options | loading))

@@ -17,10 +17,8 @@ TELLING_EPOCHS = 15  # before these, an unfinished run's residual says little of
 @torch.no_grad()
 def judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
     """Say whether the model fits, and warn of all that is wrong with the scan."""
-    scan, negative_allowed = (
-        model.stand_in(scan),
-        model.constraint == "none" or model.bounds is not None,
-    )
+    scan = model.stand_in(scan)
+    negative_allowed = model.constraint == "none" or model.bounds is not None
     result.warnings = signs_of(scan, negative_allowed) if FITS[model.fit].attenuates else []
     if result.ended != "diverged":
         fit = assess(scan, model, solver)

@@ -190,10 +190,8 @@ class Model:
             image_shape=shape, voxel_size=size, margins=margins, tv_3d=len(shape) == 3
         )
         weight: Any = 0.0 if self.prior == "none" else self.weight
-        each, needs_knee = (
-            weigh_each and weight != "validate",
-            self.deviation is None and "huber" in self.fit + self.prior,
-        )
+        each = weigh_each and weight != "validate"
+        needs_knee = self.deviation is None and "huber" in self.fit + self.prior
         if isinstance(weight, str) or needs_knee:
             automatic = automatic_tv(plain_scan, shape, size, each * len(batch))
         if needs_knee:

@@ -131,10 +131,8 @@ class RetrievePhase(Step):
         rows, bins = (
             min(self.reach(scan.geometry, scan.unit), 2 * side) * (side > 1) for side in shape[-2:]
         )
-        down, across = (
-            torch.fft.fftfreq(shape[-2] + 2 * rows)[:, None],
-            torch.fft.rfftfreq(shape[-1] + 2 * bins),
-        )
+        down = torch.fft.fftfreq(shape[-2] + 2 * rows)[:, None]
+        across = torch.fft.rfftfreq(shape[-1] + 2 * bins)
         gain = (1 / (1 + (2 * math.pi * width) ** 2 * ((down / scan.aspect) ** 2 + across**2))).to(
             data
         )

@@ -40,10 +40,8 @@ class Recipe:
 
     def problem(self) -> Problem:
         """Autograd follows the scan's arrays and the weight."""
-        model, method = (
-            self.model,
-            (self.subsets, self.partition, self.seed, self.device, self.backend),
-        )
+        model = self.model
+        method = (self.subsets, self.partition, self.seed, self.device, self.backend)
         g = None
         if self.denoiser is not None:
             g = PlugAndPlay(self.denoiser, self.weight, len(model.grid), model.constrained())
@@ -55,12 +53,9 @@ class Recipe:
         if isinstance(start, str) and start == "fbp":
             start = model.start(self.scan, problem.like.device)
         elif isinstance(start, Result):
-            whole = (
-                start.iterates is not None
-                and start.iterates.x.shape[-len(model.grid) :] == model.grid
-            )
-            if whole and start.iterates.x.shape == (*problem.batch_shape, *problem.shape):
-                start = replace(start, image=problem.image(start.iterates.x))
+            kept, shape = start.iterates, (*problem.batch_shape, *problem.shape)
+            if kept is not None and kept.x.shape == shape:
+                start = replace(start, image=problem.image(kept.x))
             else:
                 start = replace(start, image=model.padded(start.image.detach(), self.scan))
         elif start is not None:

@@ -47,10 +47,8 @@ class PlugAndPlay(Functional):
             raise InputError(f"the denoiser must be a function or a module, not {denoiser!r}")
         self.denoiser, self.weight = denoiser, non_negative_parameter("weight", weight)
         self.ndim, self.constraint = ndim, constraint
-        self._takes_step, self._by_channel = (
-            _needs_two(denoiser),
-            isinstance(denoiser, torch.nn.Module),
-        )
+        self._takes_step = _needs_two(denoiser)
+        self._by_channel = isinstance(denoiser, torch.nn.Module)
         if not self._takes_step and self.weight.max() > 1:
             raise InputError("the weight of a denoiser of one argument is a share, at most 1")
 

@@ -22,12 +22,10 @@ class Decoded:
     """Stands in for a stack's array. Its `rows` are copied to `path` on first use, and no others."""
 
     def __init__(self, stack: Stack, rows: range, path: Path) -> None:
-        self._array, self._axis, self._rows, self._path = (
-            stack.array,
-            stack.axes.index("rows"),
-            rows,
-            path,
-        )
+        self._array = stack.array
+        self._axis = stack.axes.index("rows")
+        self._rows = rows
+        self._path = path
         self.shape, self.dtype = tuple(stack.array.shape), np.dtype(stack.array.dtype)
         self._kept = tuple(
             len(rows) if axis == self._axis else size for axis, size in enumerate(self.shape)

@@ -56,10 +56,8 @@ class Unreadable(InputError):
 
     def __init__(self, source: Source, given: dict[str, Any]) -> None:
         super().__init__(source.obstacle)
-        self.source, self.options = (
-            source,
-            _layout.merged(parsers.parsed(source.defaults, LOADING), given),
-        )
+        self.source = source
+        self.options = _layout.merged(parsers.parsed(source.defaults, LOADING), given)
 
 
 class OpenScan:

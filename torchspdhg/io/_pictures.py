@@ -37,10 +37,8 @@ def _pixels(path: Path) -> tuple[np.ndarray, bytes | None]:
         if picture.mode == "1":
             picture = picture.convert("L")
         elif picture.mode.split(";")[0] not in ("L", "LA", "RGB", "RGBA", "I", "F"):
-            picture, profile = (
-                picture.convert("RGBA" if picture.has_transparency_data else "RGB"),
-                None,
-            )
+            picture = picture.convert("RGBA" if picture.has_transparency_data else "RGB")
+            profile = None
         return np.asarray(picture), profile
 
 
@@ -53,10 +51,8 @@ class Picture:
         pixels = np.atleast_3d(pixels)
         self._dtype, colours = pixels.dtype.newbyteorder("="), 3 if pixels.shape[2] >= 3 else 1
         bounded = self._dtype.kind == "u"
-        self._scale, self._alpha = (
-            np.iinfo(self._dtype).max if bounded else 1,
-            pixels[..., colours:],
-        )
+        self._scale = np.iinfo(self._dtype).max if bounded else 1
+        self._alpha = pixels[..., colours:]
         self.channels = np.moveaxis(pixels[..., :colours], -1, 0).astype(np.float32) / self._scale
         self.lower, self.upper = (0.0, 1.0) if bounded else (-math.inf, math.inf)
 

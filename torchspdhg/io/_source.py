@@ -76,10 +76,8 @@ class Stack:
             f"reading {shape[1]} rows",
             "read fewer with --rows, or use the batch command",
         )
-        out, order = (
-            np.empty(shape, np.float32),
-            [self.axes.index(axis) for axis in STANDARD_AXES if axis in self.axes],
-        )
+        out = np.empty(shape, np.float32)
+        order = [self.axes.index(axis) for axis in STANDARD_AXES if axis in self.axes]
         if "rows" in self.flipped:
             rows = range(self.shape[1] - rows.stop, self.shape[1] - rows.start)
         runs = np.split(np.arange(len(frames)), np.flatnonzero(np.diff(frames) != view_step) + 1)

@@ -97,11 +97,9 @@ def _write_nifti(path: Path, volume: Volume) -> None:
     import nibabel
 
     unit = "um" if volume.unit in ("um", "nm") else "mm"
-    header, size, sides = (
-        nibabel.Nifti1Header(),
-        volume.voxel_in(unit),
-        np.array(volume.stacked_shape[::-1]),
-    )
+    header = nibabel.Nifti1Header()
+    size = volume.voxel_in(unit)
+    sides = np.array(volume.stacked_shape[::-1])
     header.set_data_shape(sides[: min(len(volume.shape), 3)])
     header.set_data_dtype(np.float32)
     affine = np.diag([size, -size, size * volume.aspect, 1.0])  # y falls as the row rises

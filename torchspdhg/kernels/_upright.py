@@ -29,10 +29,8 @@ def upright_table(rays: Rays) -> np.ndarray | None:
     ):
         return None
     first, step, rise = first / pitch, step[:, 1:] / pitch, rise[:, 0] / pitch[:, 0]
-    way, last = (
-        (np.array(rays.volume[1:]) - 1) / 2 - source[:, 1:],
-        first[:, 1:] + (rays.bins - 1) * step,
-    )
+    way = (np.array(rays.volume[1:]) - 1) / 2 - source[:, 1:]
+    last = first[:, 1:] + (rays.bins - 1) * step
     # The whole grid must be in front of the source, and no ray steeper in z than within the slice.
     depth, distance = _cross(way, step), _cross(first[:, 1:], step)
     nearest = (

@@ -129,10 +129,8 @@ def sweep(
         ['joint', 'shuffled']
     """
     epochs, target, output = whole("epochs", epochs), positive("target", target), as_path(output)
-    tolerance, seeds = (
-        positive("reference_tol", reference_tol),
-        [whole("each seed", s, 0) for s in _values(seeds)],
-    )
+    tolerance = positive("reference_tol", reference_tol)
+    seeds = [whole("each seed", s, 0) for s in _values(seeds)]
     model = {"image_shape": image_shape, "voxel_size": voxel_size, "fit": fit, "prior": prior}
     model |= {"bounds": bounds, "support": support}
     subject: Subject

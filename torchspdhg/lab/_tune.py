@@ -58,10 +58,8 @@ def tune(
         **model: `image_shape`, `voxel_size`, `fit`, `prior`, `bounds` and `support`, as for
             `reconstruct`.
     """
-    scan, output = (
-        with_emission(as_scan(sinogram, geometry), background, attenuation).middle(),
-        as_path(output),
-    )
+    scan = with_emission(as_scan(sinogram, geometry), background, attenuation).middle()
+    output = as_path(output)
     if unknown := set(model) - {"image_shape", "voxel_size", "fit", "prior", "bounds", "support"}:
         raise InputError(f"tune has no option {min(unknown)!r}")
     if centers is not None and not isinstance(scan.geometry, Rotating):

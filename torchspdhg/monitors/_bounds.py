@@ -25,10 +25,8 @@ class _Dense:
     def __init__(self, solver: RunView, wanted_by: str) -> None:
         require_plain_steps(solver, wanted_by)
         self.problem = problem = solver.problem
-        size, self.sizes = (
-            math.prod(problem.shape),
-            [math.prod(b.A.range_shape) for b in problem.blocks],
-        )
+        size = math.prod(problem.shape)
+        self.sizes = [math.prod(b.A.range_shape) for b in problem.blocks]
         if (
             problem.batch_shape
             or any(solver.sizes.ramps)
@@ -95,11 +93,9 @@ def ergodic_bounds(
         raise InputError("the bounds depend on the start, so ask before the first step")
     dense, blocks = _Dense(solver, "ergodic_bounds"), solver.problem.blocks
     best, best_duals = saddle_point(solver, x, y)
-    start, optimum, dual = (
-        as_array(solver.x).reshape(-1),
-        as_array(best).reshape(-1),
-        dense.rows(best_duals),
-    )
+    start = as_array(solver.x).reshape(-1)
+    optimum = as_array(best).reshape(-1)
+    dual = dense.rows(best_duals)
     tau, p, metric, gamma = dense.tau, dense.p, 1 / (dense.sigma * dense.p), dense.gamma
     c1 = np.linalg.norm(dense.scaled / np.sqrt(p)[:, None], 2)
     c = np.linalg.norm(dense.scaled * ((1 / p - 1) * np.sqrt(p))[:, None], 2)

@@ -19,10 +19,8 @@ class _Relative(Monitor):
 
     def _reading(self, solver: RunView, image: Tensor, reference: Tensor) -> Readings:
         batch_ndim = len(solver.problem.batch_shape)
-        difference, size = (
-            item_norm(image - reference, batch_ndim),
-            item_norm(reference.expand_as(image), batch_ndim),
-        )
+        difference = item_norm(image - reference, batch_ndim)
+        size = item_norm(reference.expand_as(image), batch_ndim)
         return {self.name: torch.where(difference == 0, 0, difference / size)}
 
     def satisfied(self, readings: Readings) -> bool | None:

@@ -131,11 +131,9 @@ class SmoothedGap(_OfPair):
         ergodic: bool = False,
     ) -> None:
         super().__init__(every=every, ergodic=ergodic)
-        self._alpha, self._beta, self._center = (
-            positive("alpha", alpha),
-            positive("beta", beta),
-            center,
-        )
+        self._alpha = positive("alpha", alpha)
+        self._beta = positive("beta", beta)
+        self._center = center
 
     def _of(self, solver: RunView, x: Tensor, duals: list[Tensor]) -> Readings:
         terms, alpha, beta, ndim = self._terms, self._alpha, self._beta, self._terms.batch_ndim

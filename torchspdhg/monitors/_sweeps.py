@@ -52,10 +52,8 @@ class Sweeps:
         for _ in range(count):
             change = torch.zeros_like(z)
             for number, block in enumerate(terms.regularizers, len(terms.data)):
-                old, duals[number] = (
-                    duals[number],
-                    block.f.nearest_dual(duals[number] + block.A(push)),
-                )
+                old = duals[number]
+                duals[number] = block.f.nearest_dual(duals[number] + block.A(push))
                 change += block.A.T(duals[number] - old)
             push = self._momentum * push - tau * (z.add_(change) + change)
             terms.problem.image(self._masked(push)).clamp_(min=self._least)

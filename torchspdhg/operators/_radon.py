@@ -128,10 +128,8 @@ class Radon(LinearOperator):
 
     def _with_views(self, views: np.ndarray) -> "Radon":
         # The subset takes rows of the whole scan's table, so its rays are the same to the bit.
-        subset, shape = (
-            copy.copy(self),
-            shape_of("range_shape", (len(views), *self.range_shape[1:])),
-        )
+        subset = copy.copy(self)
+        shape = shape_of("range_shape", (len(views), *self.range_shape[1:]))
         rays = self._rays.whole.selected(views)
         vars(subset).update(range_shape=shape, _rays=rays, _projectors={}, _norm=None)
         return subset

@@ -48,11 +48,9 @@ def _from_text(convert: Callable[[Any], Any], check: Callable[..., Any], *limits
 number, above_zero, at_least_zero = (
     _from_text(float, check) for check in (finite, positive, non_negative)
 )
-count, index, side = (
-    _from_text(int, whole),
-    _from_text(int, whole, 0),
-    _from_text(int, whole, 1, MAX_SIDE),
-)
+count = _from_text(int, whole)
+index = _from_text(int, whole, 0)
+side = _from_text(int, whole, 1, MAX_SIDE)
 
 
 width = _from_text(int, whole, 0, MAX_SIDE)

@@ -33,16 +33,12 @@ def reconstruction_figure(scan: Scan, result: Result, title: str) -> Figure:
     figure, panels = new_figure(2, 3, 4.8, 4.0, height_ratios=[1.7, 1])
     (left, right, rest), (profile, curves, remarks) = panels
     _show_fit(rest, remarks, result)
-    image, plain = (
-        middle_slice(result.image),
-        _middle_fbp(scan, tuple(result.image.shape), result.voxel_size),
-    )
+    image = middle_slice(result.image)
+    plain = _middle_fbp(scan, tuple(result.image.shape), result.voxel_size)
     low, high = grey_range(image)
-    limits, row, unit = (
-        (low - 0.05 * (high - low), high + 0.1 * (high - low)),
-        len(image) // 2,
-        f"1/{result.unit or 'pixel'}",
-    )
+    limits = (low - 0.05 * (high - low), high + 0.1 * (high - low))
+    row = len(image) // 2
+    unit = f"1/{result.unit or 'pixel'}"
     left.set_axis_off()
     if plain is not None:
         show(left, plain, "FBP", limits)

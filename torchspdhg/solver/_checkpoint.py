@@ -83,17 +83,13 @@ def outline_of(path: Path) -> Outline:
 
 def _weight_of_version_1(stored: Checkpoint, blocks: int) -> Any:
     """A probe holds the sum of the items' weights, and their longest duals show how it is shared."""
-    x, dual, probes = (
-        stored.arrays["x"],
-        stored.arrays.get(f"y/{blocks - 1}"),
-        stored.arrays["probes"],
-    )
+    x = stored.arrays["x"]
+    dual = stored.arrays.get(f"y/{blocks - 1}")
+    probes = stored.arrays["probes"]
     if dual is None or dual.ndim != x.ndim + 1 or len(probes) < 2 * blocks + 2:
         return None
-    ndim, total = (
-        2 if dual.shape[-3] == 2 and dual.shape[:-3] == x.shape[:-2] else 3,
-        probes[-2 * blocks - 2],
-    )
+    ndim = 2 if dual.shape[-3] == 2 and dual.shape[:-3] == x.shape[:-2] else 3
+    total = probes[-2 * blocks - 2]
     longest = np.linalg.norm(dual, axis=-1 - ndim).max(tuple(range(-ndim, 0)))
     if not longest.ndim or abs(longest.sum() / total - 1) > 1e-4:
         return float(f"{total:.6g}")

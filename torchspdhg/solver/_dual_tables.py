@@ -29,10 +29,8 @@ class DualTables:
         for number, weights in self._weighted.items():
             sigma, basis, coupling = self._sizes.sigma(number), self._none, self._none
             if (ramp := self._sizes.ramps[number]) is not None:
-                basis, coupling = (
-                    ramp.basis,
-                    ramp.coupling(sigma).expand(*weights.shape[:-1], -1, -1),
-                )
+                basis = ramp.basis
+                coupling = ramp.coupling(sigma).expand(*weights.shape[:-1], -1, -1)
             metrics[number] = sigma.contiguous(), basis, coupling.contiguous()
         return metrics
 

@@ -68,11 +68,9 @@ def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
 
 def diagonal_sizes(problem: Problem, schedule: Schedule) -> Sizes:
     """Steps inverse to the row and column sums of the data blocks."""
-    like, data, allowances = (
-        problem.like,
-        problem.data,
-        _allowances(schedule),
-    )
+    like = problem.like
+    data = problem.data
+    allowances = _allowances(schedule)
     for number, block in enumerate(data):
         if not block.A.non_negative or block.by_rows:
             raise InputError(

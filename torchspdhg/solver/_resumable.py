@@ -96,10 +96,8 @@ class Resumable(RunView, ABC):
                     "a warm start needs a run whose image and blocks have the same shapes"
                 )
             return set_image(self._problem, self.x, other.image.detach())
-        x, duals = (
-            self._g.nearest(source.x.detach().to(self.x)),
-            [y.detach().to(self.x) for y in source.y],
-        )
+        x = self._g.nearest(source.x.detach().to(self.x))
+        duals = [y.detach().to(self.x) for y in source.y]
         if isinstance(source, Iterates):
             z, counted, balance = torch.zeros_like(x), [0 * y for y in duals], source.balance
             # A finished run's balance suits its last digits, and would slow the way to another minimiser.

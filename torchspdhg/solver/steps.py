@@ -175,10 +175,8 @@ class DualAccelerated(StepRule):
 
     def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         smooth = dual_convexities(problem, "dual acceleration")
-        chances, squares = (
-            _require_serial(schedule, "dual acceleration"),
-            (without_zeros(problem.norms()) / GAMMA) ** 2,
-        )
+        chances = _require_serial(schedule, "dual acceleration")
+        squares = (without_zeros(problem.norms()) / GAMMA) ** 2
         tau = float((smooth * chances / squares).min())
         pace = (smooth * chances**2 / (tau * squares + 2 * smooth * chances * (1 - chances))).min()
         first: Tensor = problem.like.new_full((), tau)

@@ -83,10 +83,8 @@ def _slip(plane: np.ndarray, geometry: Geometry, negative_allowed: bool) -> Find
             )
             return finding("axes", f"{text}, as scikit-image has it; transpose it (--axes)")
     profile, noise = plane.mean(0), float(levels.noise_of(plane)) / len(plane) ** 0.5
-    edge, middle = (
-        min(profile[:2].mean(), profile[-2:].mean()),
-        profile[len(profile) // 8 : -len(profile) // 8].mean(),
-    )
+    edge = min(profile[:2].mean(), profile[-2:].mean())
+    middle = profile[len(profile) // 8 : -len(profile) // 8].mean()
     if edge - middle <= max(0.3 * np.ptp(profile), 6 * noise):
         return None
     if (

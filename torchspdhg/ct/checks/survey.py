@@ -260,10 +260,8 @@ class Survey:
 
 def mended(scan: Scan, given: Mapping[str, Any]) -> Scan:
     """A scan in memory, mended as a file would be. Its geometry's centre counts as given."""
-    geometry, height = (
-        scan.geometry,
-        len(scan.by_rows(scan.sinogram)) if scan.sinogram.ndim == 3 else 1,
-    )
+    geometry = scan.geometry
+    height = len(scan.by_rows(scan.sinogram)) if scan.sinogram.ndim == 3 else 1
     if not isinstance(geometry, Rotating) or scan.sinogram.ndim > 3:
         if given.get("align"):
             raise InputError("align needs one scan in a circular parallel, fan or cone beam")

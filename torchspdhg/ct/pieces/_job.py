@@ -44,6 +44,7 @@ _USUAL: dict[str, Any] = {
     "tol": 1e-3,
 }
 _FIXED_CHOICES = {"sampling": "joint", "steps": "auto", "start": "fbp"}
+_ON_GPU = 2 / 3  # of the budget: Triton's kernels keep five spare arrays beside a slab's ten
 _SHARE = 0.8  # of the free memory, if no budget is given
 
 
@@ -76,6 +77,8 @@ class Pieces:
         if not (local := [torch.device(name) for name in self._devices if name != REMOTE]):
             raise InputError("devices must name at least one device of this machine")
         self._memory = memory or min(int(_SHARE * free_memory(d) / local.count(d)) for d in local)
+        if any(device.type == "cuda" for device in local):
+            self._memory = int(_ON_GPU * self._memory)
         count, seed = method["subsets"], whole("seed", method["seed"], 0)
         parts = partition(
             len(rows.geometry),
@@ -191,10 +194,8 @@ class Pieces:
         for role, bands in written.items():
             for band in (band for band in spans(plan.bands) if band not in bands):
                 for subset, views in enumerate(plan.subsets):
-                    key, size = (
-                        band_key(subset, band),
-                        len(views) * len(band) * plan.geometry.shape[-1],
-                    )
+                    key = band_key(subset, band)
+                    size = len(views) * len(band) * plan.geometry.shape[-1]
                     if role == FILLED:
                         shutil.copy(home / f"{FIXED}0-{key}", home / f"{role}-{key}")
                     else:
@@ -267,11 +268,9 @@ class Pieces:
         solver = SPDHG(model.problem(scan), start=model.start(scan))
         trial = solver.solve(min(result.epochs, 2 * TELLING_EPOCHS))
         judge(trial, scan, model, solver)
-        result.misfit, result.warnings, result.residual = (
-            trial.misfit,
-            trial.warnings,
-            trial.residual,
-        )
+        result.misfit = trial.misfit
+        result.warnings = trial.warnings
+        result.residual = trial.residual
 
 
 def _refuse_what_needs_the_whole(rows: Rows, model: Model, method: Mapping[str, Any]) -> None:

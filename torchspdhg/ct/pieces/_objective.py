@@ -40,13 +40,11 @@ class Primal(NamedTuple):
 
 def primal_side(steps: Steps) -> Primal:
     """With the allowances of `monitors.Gap`."""
-    volume, value, penalty, reach, squares = (
-        steps.volume,
-        0.0,
-        0.0,
-        0.0,
-        [0.0] * (steps.problem.count + 1),
-    )
+    volume = steps.volume
+    value = 0.0
+    penalty = 0.0
+    reach = 0.0
+    squares = [0.0] * (steps.problem.count + 1)
     for subset in range(len(volume.plan.subsets)):
         projection = volume.project("x", subset)
         for rows, f in volume.fits(subset):
@@ -82,11 +80,9 @@ def forecast(steps: Steps, subset: int) -> float:
             room = x - lower if math.isfinite(lower) else x
             gap += polishing.VIOLATION * summed((arrays["z"][chunk] * room).abs_())
             if steps.norm is not None:
-                f, slope, y = (
-                    steps.problem.blocks[-1].f,
-                    differences(arrays["x"], chunk),
-                    arrays["field"][:, chunk],
-                )
+                f = steps.problem.blocks[-1].f
+                slope = differences(arrays["x"], chunk)
+                y = arrays["field"][:, chunk]
                 objective += (value := float(f.value(slope)))
                 gap += (
                     value

@@ -32,15 +32,11 @@ class Proof:
 
     def __init__(self, steps: Steps, primal: Primal, aim: float) -> None:
         self._steps, self._volume, self._primal, self._aim = steps, steps.volume, primal, aim
-        self._team, self._g, self._subsets = (
-            steps.volume.team,
-            steps.problem.g,
-            range(len(steps.problem.data)),
-        )
-        self._eps, self._views = (
-            torch.finfo(steps.volume.like.dtype).eps,
-            len(steps.volume.plan.geometry),
-        )
+        self._team = steps.volume.team
+        self._g = steps.problem.g
+        self._subsets = range(len(steps.problem.data))
+        self._eps = torch.finfo(steps.volume.like.dtype).eps
+        self._views = len(steps.volume.plan.geometry)
         self._lower, self._fields = float(steps.box.lower), [_FIELD] if steps.norm else []
         self._stride = max(1, self._views // _ANCHORED_VIEWS)
         self._height = 100 * float(steps.natural) * (steps.volume.plan.peak or 1.0)
@@ -126,10 +122,8 @@ class Proof:
         """Each chunk sweeps alone. What that spills over its end is left to a second, shorter pass."""
         if (norm := self._steps.norm) is None or self._steps.box.upper.isfinite():
             return
-        count, least = (
-            polishing.sweeps_for(self._views),
-            0.0 if math.isfinite(self._lower) else -math.inf,
-        )
+        count = polishing.sweeps_for(self._views)
+        least = 0.0 if math.isfinite(self._lower) else -math.inf
         momentum = 1 - polishing.DAMPING / count
         table = per_item(
             self._steps.problem, 1 / 12, 1.0, norm.weight, 1.0, least, math.inf, momentum, 1.0
@@ -153,11 +147,9 @@ class Proof:
 
     def _absorb_in_data(self, round_: int) -> None:
         """One filtered, exactly scaled gradient step. The first rounds win back what it costs the bound."""
-        volume, refund, overstep = (
-            self._volume,
-            float(round_ == 0),
-            polishing.OVERSTEP if round_ else 1.0,
-        )
+        volume = self._volume
+        refund = float(round_ == 0)
+        overstep = polishing.OVERSTEP if round_ else 1.0
         if 0 < round_ < polishing.REFUNDING_ROUNDS:
             owed = spare = 0.0
             for _, chunk, arrays, z in self._chunks(["x"]):
@@ -210,19 +202,15 @@ class Proof:
 
     def _repaired(self, enough: float) -> float:
         """Move the duals towards the anchors until they are feasible, or else spread what `z` lacks."""
-        share, on_image, layers = (
-            0.0,
-            0.0,
-            torch.zeros(2, self._volume.plan.slabs[-1], dtype=torch.float64),
-        )
+        share = 0.0
+        on_image = 0.0
+        layers = torch.zeros(2, self._volume.plan.slabs[-1], dtype=torch.float64)
         for slab, chunk, arrays, z in self._chunks([_COVERAGE]):
             nearest, coverage = self._g.nearest_dual(-z), arrays[_COVERAGE][chunk]
             lack = -z - nearest
             needed = torch.where(lack < 0, 1, lack / (lack + coverage)).nan_to_num_(0)
-            share, on_image = (
-                max(share, float(needed.max())),
-                on_image + self._ceiling(self._g, nearest),
-            )
+            share = max(share, float(needed.max()))
+            on_image = on_image + self._ceiling(self._g, nearest)
             layers[:, slab.slices_of(chunk)] = torch.stack(
                 [v.sum(-1).double().sum(-1) for v in (lack, coverage)]
             ).cpu()
@@ -260,12 +248,10 @@ class Proof:
             return -math.inf
         lift, f = float(lacks.sum() / coverages.sum()), self._steps.problem.blocks[-1].f
         area = math.prod(self._volume.plan.model.grid[1:])
-        flux, scale, on_image, on_field = (
-            np.append(0, -np.cumsum(lacks - lift * coverages) / area),
-            1.0,
-            0.0,
-            0.0,
-        )
+        flux = np.append(0, -np.cumsum(lacks - lift * coverages) / area)
+        scale = 1.0
+        on_image = 0.0
+        on_field = 0.0
         for slab, chunk, arrays, z in self._chunks([_COVERAGE]):
             nearest, ends = self._g.nearest_dual(-z), slab.slices_of(chunk)
             source = -z - nearest - lift * arrays[_COVERAGE][chunk]

@@ -165,10 +165,8 @@ class Run:
         record = self._record
         if not (record.forecasts and self._order.tol):
             return None
-        goal, since = (
-            polishing.GOAL * self._order.tol / record.shortfall,
-            record.epoch - record.forecasts[-1][0],
-        )
+        goal = polishing.GOAL * self._order.tol / record.shortfall
+        since = record.epoch - record.forecasts[-1][0]
         left = max(polishing.epochs_to(goal, np.array(record.forecasts)) - since, float(since > 0))
         return min(left, self._order.epochs - record.epoch)
 
@@ -184,10 +182,8 @@ class Run:
             reached = proof.spent / (primal.objective or 1.0)
             record.shortfall = min(max(reached * polishing.GOAL / max(foreseen, 1e-30), 1.0), 1e3)
             record.next_forecast = math.ceil(polishing.PATIENCE * record.epoch)
-        excess, least = (
-            primal.objective + primal.error - record.bound,
-            primal.objective - primal.error,
-        )
+        excess = primal.objective + primal.error - record.bound
+        least = primal.objective - primal.error
         # A bound above the objective would show an error, and is no proof.
         gap = (
             0.0
@@ -206,11 +202,9 @@ class Run:
         shelf.freeze()
         self._team.largest(0)
         record.generation, record.seconds = shelf.generation, time.perf_counter() - self._began
-        record.balance, record.watched, record.exchanged = (
-            float(steps.balance),
-            steps.watched,
-            self._team.traffic,
-        )
+        record.balance = float(steps.balance)
+        record.watched = steps.watched
+        record.exchanged = self._team.traffic
         if self._team.rank == 0:
             shelf.inherit()
             write_json(self._folder / "state.json", asdict(record))

@@ -47,12 +47,10 @@ class Shelf:
     """Pieces by role and key, which are zero until they are first put. If `resident`, they stay in memory."""
 
     def __init__(self, folder: Path, like: Tensor, resident: bool, generation: int) -> None:
-        self._folder, self._like, self._resident, self.generation = (
-            folder,
-            like,
-            resident,
-            generation,
-        )
+        self._folder = folder
+        self._like = like
+        self._resident = resident
+        self.generation = generation
         self._held: dict[tuple[str, str], Tensor] = {}
         self._buffers: dict[str, Tensor] = {}
         self._written: set[tuple[str, str]] = set()

@@ -20,10 +20,8 @@ def begin(volume: Volume) -> None:
     if not (isinstance(geometry, Rotating) and has_fbp(geometry)):
         return
     shape = plan.model.grid[-geometry.ndim :]
-    ramp, role = (
-        Filter(geometry, shape, size, START_WINDOW, volume.like),
-        FILLED if plan.filled else f"{FIXED}0",
-    )
+    ramp = Filter(geometry, shape, size, START_WINDOW, volume.like)
+    role = FILLED if plan.filled else f"{FIXED}0"
     for subset, views in enumerate(plan.subsets):
         data = volume.joined(role, subset)
         filtered: Tensor = data.new_empty(*data.shape[:2], data.shape[2] + 2 * ramp.margin)

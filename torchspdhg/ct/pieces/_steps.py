@@ -85,10 +85,8 @@ class Steps:
         volume, sigma = self.volume, self._sigmas[subset] * self.balance
         change = torch.zeros_like(projection)
         for rows, f in volume.fits(subset):
-            y, own = (
-                volume.band("y", subset, rows),
-                projection[:, rows.start : rows.stop].contiguous(),
-            )
+            y = volume.band("y", subset, rows)
+            own = projection[:, rows.start : rows.stop].contiguous()
             change[:, rows.start : rows.stop] = self._step_band(subset, f, y, own, sigma)
             volume.shelf.put("y", band_key(subset, rows), y)
         return volume.team.summed(change)
@@ -108,20 +106,16 @@ class Steps:
 
     def _sweep(self, subset: int, change: Tensor, following: int | None, table: Tensor) -> Tensor:
         """Finish a step in each slab, begin the next, and return this rank's part of its projection."""
-        volume, more, reach = (
-            self.volume,
-            following is not None,
-            float(len(self.volume.plan.subsets)),
-        )
+        volume = self.volume
+        more = following is not None
+        reach = float(len(self.volume.plan.subsets))
         projection = change.new_zeros(() if following is None else volume.rays_shape(following))
         read, write = ["x", *self._duals], [*self._duals, "x" if more else "ahead"]
         for slab, arrays in volume.through(read, write, ["ahead"]):
-            x, z, ahead, kernels = (
-                arrays["x"],
-                arrays["z"],
-                arrays["ahead"],
-                volume.kernels(slab.shape),
-            )
+            x = arrays["x"]
+            z = arrays["z"]
+            ahead = arrays["ahead"]
+            kernels = volume.kernels(slab.shape)
             ahead[: slab.inner.start] = ahead[slab.inner.stop :] = 0
             volume.crossing(slab, subset).backproject(change, ahead[slab.inner])
             if self.norm is None:

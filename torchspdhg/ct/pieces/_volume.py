@@ -27,10 +27,8 @@ class Volume:
 
     def __init__(self, plan: Plan, shelf: Shelf, team: Team, like: Tensor, backend: str) -> None:
         self.plan, self.shelf, self.team, self.like = plan, shelf, team, like
-        self.backend, self.voxel_size = (
-            choose_backend(backend, like.device),
-            plan.model.voxel_size or 1.0,
-        )
+        self.backend = choose_backend(backend, like.device)
+        self.voxel_size = plan.model.voxel_size or 1.0
         self.slabs = team.share(
             [Slab(str(own.start), own, plan.model.grid) for own in spans(plan.slabs)]
         )

@@ -76,19 +76,13 @@ def _place(source: Source, config: h5py.Group, attributes: Mapping[str, Any]) ->
     source.defaults["angle_unit"] = (
         unit_named(_h5.text_of(angles.attrs.get("angle_unit"))) or "degrees"
     )
-    up, across = (
-        direction("rotation_axis/direction", (0, 0, 1)),
-        direction("detector/direction_x", (1, 0, 0)),
-    )
-    rising, onward = (
-        direction("detector/direction_y", (0, 0, 1)),
-        direction("ray/direction", (0, 1, 0)),
-    )
+    up = direction("rotation_axis/direction", (0, 0, 1))
+    across = direction("detector/direction_x", (1, 0, 0))
+    rising = direction("detector/direction_y", (0, 0, 1))
+    onward = direction("ray/direction", (0, 1, 0))
     origin = _h5.text_of(attributes.get("panel_origin"))
-    across, rising = (
-        across * (-1 if "right" in origin else 1),
-        rising * (-1 if "top" in origin else 1),
-    )
+    across = across * (-1 if "right" in origin else 1)
+    rising = rising * (-1 if "top" in origin else 1)
     _, rows, _ = source.data.shape
     if "source/position" in config:
         start = vector("source/position", ())

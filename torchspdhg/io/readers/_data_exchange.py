@@ -76,10 +76,8 @@ def read(file: h5py.File, options: Mapping[str, Any]) -> Source:
         if start is None or not step:
             source.usual_angles = "0..180"
         else:
-            source.angles, source.defaults["angle_unit"] = (
-                start + step * np.arange(data.shape[0]),
-                "degrees",
-            )
+            source.angles = start + step * np.arange(data.shape[0])
+            source.defaults["angle_unit"] = "degrees"
             text = f"guessed the angles from the planned start and step, {start:g}° and {step:g}°"
             source.notes.append(Note(f"{text}, since there is no theta (--angles)", "guess"))
         return source

@@ -126,11 +126,9 @@ def _source(name: str, path: Path, scan: Description, options: Mapping[str, Any]
         notes=scan.notes,
         files=[path, *scan.files],
     )
-    source.shape, source.placement, source.white_level = (
-        (count, *scan.panel),
-        scan.placement,
-        scan.white,
-    )
+    source.shape = (count, *scan.panel)
+    source.placement = scan.placement
+    source.white_level = scan.white
     if scan.axis is not None:
         source.notes.append(f"the file puts the axis at bin {scan.axis:.2f}")
     files = _numbered(scan.folder, scan.pattern)

@@ -61,10 +61,8 @@ class Pages:
             for path, (count, _, _) in zip(paths, found, strict=True)
             for page in range(count)
         ]
-        self.shape, self.dtype = (
-            (len(self._pages), *found[0][1]),
-            np.result_type(*{dtype for _, _, dtype in found}),
-        )
+        self.shape = (len(self._pages), *found[0][1])
+        self.dtype = np.result_type(*{dtype for _, _, dtype in found})
         require_memory(
             8 * self.shape[1] * self.shape[2], f"one page of {paths[0]}", "is its header right?"
         )

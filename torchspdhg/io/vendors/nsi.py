@@ -25,11 +25,9 @@ def _entries(content: str, name: str) -> Entries:
         (key.strip().lower(), value)
         for key, value in re.findall(r"(?m)^[ \t]*<([^<>\n]+)>(.*)$", content)
     ]
-    groups, entries, inside = (
-        {key[1:] for key, _ in tags if key[:1] == "/"},
-        Entries(name),
-        list[str](),
-    )
+    groups = {key[1:] for key, _ in tags if key[:1] == "/"}
+    entries = Entries(name)
+    inside = list[str]()
     for key, value in (tag for tag in tags if tag[0].lstrip("/") != _ROOT):
         if key[:1] == "/":
             if not inside or inside.pop() != key[1:]:
