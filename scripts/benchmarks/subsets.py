@@ -12,7 +12,7 @@ from torchspdhg.drawing import new_figure, save_figure
 from torchspdhg.monitors import Distance
 
 SAMPLINGS = ("joint", "balanced:0.1", "importance", "balanced:0.5", "balanced:0.75")
-SLOWEST = 4  # times the default, beyond which a run is given up
+SLOWEST = 2  # times the default, beyond which a run is given up
 
 
 def cases(size):
@@ -23,7 +23,7 @@ def cases(size):
     yield "Poisson", tsp.Scan(counts, geometry, background=4.0), "poisson"
 
 
-def seconds(solve, reference, limit=math.inf, seeds=2, **method):
+def seconds(solve, reference, limit=math.inf, seeds=1, **method):
     """The mean over the seeds, set-up included."""
     times = []
     for seed in range(seeds):
@@ -42,14 +42,14 @@ def seconds(solve, reference, limit=math.inf, seeds=2, **method):
 
 
 def run(given):
-    sizes, counts = ((16,), (3,)) if given.quick else ((128, 256), (1, 3, 10, 30, 90))
+    sizes, counts = ((16,), (3,)) if given.quick else ((96, 192), (3, 10, 30, 90))
     figure, panels = new_figure(len(sizes), 2, 4.2, 3.2, sharex=True, sharey=True)
     rows = []
     for size, pair in zip(sizes, panels, strict=True):
         for panel, (name, scan, fit) in zip(pair, cases(size), strict=True):
             model = tsp.Model(fit=fit, image_shape=(size, size)).settled(scan)
             solve = functools.partial(tsp.reconstruct, scan, model=model, mend=False, tol=0)
-            reference = solve(epochs=10 if given.quick else 300, monitors=NoGap(), seed=9).image
+            reference = solve(epochs=10 if given.quick else 200, monitors=NoGap(), seed=9).image
             default = seconds(solve, reference, 0.1 if given.quick else math.inf)
             limit, table = 0.1 if given.quick else SLOWEST * default, {}
             for sampling in SAMPLINGS:
@@ -63,7 +63,7 @@ def run(given):
             panel.axhline(1, color="0.4", linestyle=":")
             panel.set(title=f"{name}, {size}²", xlabel="subsets", ylabel="time over the default's")
             panel.set_xticks(counts, map(str, counts))
-            panel.set_yticks([0.5, 1, 2, 4], ["0.5", "1", "2", "4"])
+            panel.set_yticks([0.5, 1, 2], ["0.5", "1", "2"])
             panel.minorticks_off()
             best = min(table, key=table.get)
             rows.append({"problem": f"{name}, {size}²", "the default, s": default})

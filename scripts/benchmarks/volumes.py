@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import psutil
 import torch
-from common import cone
+from common import cone, threads
 from resources import EXACT_MEMORY
 
 import torchspdhg as tsp
@@ -79,7 +79,6 @@ def in_pieces(folder, side):
         worst = (result.image - whole).norm(dim=(1, 2)).max() / whole.norm(dim=(1, 2)).mean()
         found = {"seconds": seconds, "MB above idle": (peak - idle) / 1e6, "epochs": result.epochs}
         found |= {"gap": float(result.gap), "worst slice's difference": float(worst)}
-        print(name, found, flush=True)
         rows.append({"run": name} | found | {"image": result.image})
         return result, peak - idle
 
@@ -90,6 +89,25 @@ def in_pieces(folder, side):
     traffic = shared.settings["exchanged"] / shared.epochs / (4 * side**3)
     title = f"A cone of {side}³ (a rank offers {traffic:.1f} sinograms an epoch, set-up and proof included)"
     return {title: [{k: v for k, v in row.items() if k != "image"} for row in rows]}
+
+
+def epochs_of_ranks(folder, side, views):
+    """The second and third epoch alone, since a whole run of this size takes too long."""
+    write_scan(folder / "wide.npy", side, views)
+    data, seconds = np.load(folder / "wide.npy"), []
+    for count, options in ((1, {}), (2, {"devices": ["cpu", "cpu"]})):
+        ticks = []
+
+        def tick(_, ticks=ticks):
+            ticks.append(time.perf_counter())
+            if len(ticks) == 3:
+                raise TimeoutError
+
+        with threads(count), contextlib.suppress(TimeoutError):
+            tsp.reconstruct(data, cone(side, views), tv=5, callback=tick, **options)
+        seconds.append((ticks[2] - ticks[0]) / 2)
+    row = {"one process, s": seconds[0], "two, s": seconds[1], "speed": seconds[0] / seconds[1]}
+    return {f"An epoch at {side}³ with {views} views, one thread each": [row]}
 
 
 def capped(folder, side, views, epochs, budget):
@@ -110,4 +128,5 @@ def run(given):
     with tempfile.TemporaryDirectory(dir=given.output) as scratch:
         if given.quick:
             return capped(Path(scratch), 24, 24, 1, "400kB")
-        return in_pieces(Path(scratch), 160) | capped(Path(scratch), 768, 120, 2, "3.4GB")
+        tables = in_pieces(Path(scratch), 160) | epochs_of_ranks(Path(scratch), 320, 120)
+        return tables | capped(Path(scratch), 768, 120, 2, "3.4GB")

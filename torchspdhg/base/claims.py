@@ -38,11 +38,11 @@ class Claimant:
 
     @classmethod
     def _departs_from(cls, base: type) -> bool:
+        added = {name for own in set(cls.__mro__) - set(base.__mro__) for name in vars(own)}
         return any(
             inspect.getattr_static(cls, name) is not inspect.getattr_static(base, name)
             and cls._is_behaviour(name)
-            for name in dir(base)
-            if name != "__abstractmethods__"
+            for name in added & set(dir(base)) - {"__abstractmethods__"}
         )
 
     def __setattr__(self, name: str, value: object) -> None:
