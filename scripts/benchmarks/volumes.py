@@ -112,7 +112,7 @@ def epochs_of_ranks(folder, side, views):
 
 def capped(folder, side, views, epochs, budget):
     write_scan(path := folder / "large.npy", side, views)
-    flags = "--memory", budget, "--epochs", epochs, "--tol", 0
+    flags = "--memory", budget, "--epochs", epochs, "--tol", 0, "--subsets", 6
     seconds, peak, moved = command(path, side, folder / "large.h5", *flags, **EXACT_MEMORY)
     with h5py.File(folder / "large.h5") as file:
         truth = tsp.phantoms.shepp_logan((side // 8,) * 3).image()[side // 16]
@@ -129,4 +129,4 @@ def run(given):
         if given.quick:
             return capped(Path(scratch), 24, 24, 1, "400kB")
         tables = in_pieces(Path(scratch), 160) | epochs_of_ranks(Path(scratch), 320, 120)
-        return tables | capped(Path(scratch), 768, 120, 2, "3.4GB")
+        return tables | capped(Path(scratch), 768, 48, 2, "3.4GB")

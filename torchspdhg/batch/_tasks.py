@@ -219,7 +219,7 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
 
 
 def _publish(job: Job, plan: dict[str, Any], summary: dict[str, Any]) -> dict[str, Any]:
-    record = {"input": str(job.input), "output": job.output.name}
+    record: dict[str, Any] = {"input": str(job.input), "output": job.output.name}
     write_record(job.kept(".json"), record)  # claims the name, and voids any earlier result
     if job.output.is_dir():
         remove(job.output)

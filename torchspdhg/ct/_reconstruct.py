@@ -189,7 +189,7 @@ def reconstruct(
     ):
         if inputs or denoiser is not None:
             raise InputError("a gradient or a denoiser needs the whole volume on one device")
-        method = {
+        method: dict[str, Any] = {
             "subsets": subsets,
             "partition": partition,
             "seed": seed,

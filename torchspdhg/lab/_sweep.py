@@ -131,7 +131,12 @@ def sweep(
     epochs, target, output = whole("epochs", epochs), positive("target", target), as_path(output)
     tolerance = positive("reference_tol", reference_tol)
     seeds = [whole("each seed", s, 0) for s in _values(seeds)]
-    model = {"image_shape": image_shape, "voxel_size": voxel_size, "fit": fit, "prior": prior}
+    model: dict[str, Any] = {
+        "image_shape": image_shape,
+        "voxel_size": voxel_size,
+        "fit": fit,
+        "prior": prior,
+    }
     model |= {"bounds": bounds, "support": support}
     subject: Subject
     if isinstance(sinogram, Problem):
@@ -291,7 +296,7 @@ def _sensible(subject: Subject, grid: Sequence[Sequence[Any]]) -> list[_Setting]
 def _history(
     subject: Subject, store: Store, setting: _Setting, reference: Tensor, seed: int, epochs: int
 ) -> dict[str, Any]:
-    method = setting.values | {"seed": seed, "epochs": epochs}
+    method: dict[str, Any] = setting.values | {"seed": seed, "epochs": epochs}
     monitors = [Distance(reference), Gap(0, max(1, epochs // 8))]
     solve = functools.partial(subject.run, monitors=monitors, **method)
     # Version 1 had one partition, and what it called importance is by-norm.

@@ -42,6 +42,7 @@ _USUAL: dict[str, Any] = {
     "seed": 0,
     "epochs": 300,
     "tol": 1e-3,
+    "backend": "auto",
 }
 _FIXED_CHOICES = {"sampling": "joint", "steps": "auto", "start": "fbp"}
 _ON_GPU = 2 / 3  # of the budget: Triton's kernels keep five spare arrays beside a slab's ten
@@ -72,7 +73,7 @@ class Pieces:
         memory: int | None,
     ) -> None:
         _refuse_what_needs_the_whole(rows, model, method)
-        self._rows, self._model, method = rows, model, _USUAL | {"backend": "auto"} | dict(method)
+        self._rows, self._model, method = rows, model, _USUAL | dict(method)
         self._devices = [REMOTE if name == REMOTE else str(choose_device(name)) for name in devices]
         if not (local := [torch.device(name) for name in self._devices if name != REMOTE]):
             raise InputError("devices must name at least one device of this machine")
@@ -231,15 +232,14 @@ class Pieces:
         )
         result = Result(
             torch.empty(plan.model.image_shape or (), device="meta"),
-            *(torch.tensor(value, dtype=torch.float64) for value in (objective, gap)),
-            *(
-                math.isfinite(gap),
-                record.epoch,
-                record.ended,
-                record.columns(),
-                record.seconds,
-                record.backend,
-            ),
+            torch.tensor(objective, dtype=torch.float64),
+            torch.tensor(gap, dtype=torch.float64),
+            certified=math.isfinite(gap),
+            epochs=record.epoch,
+            ended=record.ended,
+            history=record.columns(),
+            seconds=record.seconds,
+            backend=record.backend,
         )
         result.settings = {"sampling": "Joint(per_step=1)", "seed": plan.seed, "proven": True}
         result.settings |= {

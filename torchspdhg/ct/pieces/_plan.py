@@ -57,9 +57,8 @@ class Plan:
             stored: dict[str, Any] = json.loads((folder / "plan.json").read_bytes())
             if (version := stored.pop("version")) <= VERSION:
                 geometry = getattr(geometries, stored["geometry"].pop("kind"))(**stored["geometry"])
-                return cls(
-                    **stored | {"model": Model.from_dict(stored["model"]), "geometry": geometry}
-                )
+                stored |= {"model": Model.from_dict(stored["model"]), "geometry": geometry}
+                return cls(**stored)
         except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
             cause = getattr(error, "strerror", None) or error
             raise InputError(

@@ -167,8 +167,8 @@ class Proof:
             refund = min(max((owed - left / overstep) / spare, 0.0), 1.0) if spare > 0 else 0.0
         squares = reached = 0.0
         for _, chunk, arrays, z in self._chunks(["x", _WANTED], [_WANTED]):
-            lack, extra = self._parts_of(z, arrays["x"][chunk])
-            arrays[_WANTED][chunk] = wanted = lack.sub_(extra, alpha=refund)
+            missing, surplus = self._parts_of(z, arrays["x"][chunk])
+            arrays[_WANTED][chunk] = wanted = missing.sub_(surplus, alpha=refund)
             squares += summed(wanted.double().square_())
         for subset, block in enumerate(self._steps.problem.data):
             projection = volume.project(_WANTED, subset)

@@ -96,7 +96,8 @@ def backprojected(
     _launch.launch(
         land,
         items * triton.cdiv(math.prod(sides), _BLOCK),
-        *(image, filtered.contiguous(), numbers, views, rows, bins, *sides),
+        image,
+        *(filtered.contiguous(), numbers, views, rows, bins, *sides),
         SOLID=rows > 1,
         CURVED=arc is not None,
         BLOCK=_BLOCK,
