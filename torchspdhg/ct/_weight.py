@@ -22,7 +22,7 @@ _TEXTURED = 0.09  # the typical step, over the error in a voxel, from which the 
 _GRID_SCALE, _MOST_VIEWS = 1.17, 6.0  # per voxel of a side, beyond which they add nothing new
 _SIDES, _USUAL_SIDE = (64, 512), 128
 _SPIKE = 10  # steps between neighbouring bins, beyond which a lone value is no edge
-_TOLD_APART = (96, 160), (0.55, 1.0)  # sides, and how far texture counts at each
+_TOLD_APART = (96, 160), (0.45, 1.0)  # sides, and how far texture counts at each
 _SLICES, _LEAST_SHAPE = 4, (16, 24)
 _MOST_CORRELATION = 1.3  # of the noise at low frequencies, over all that there is at middling ones
 
