@@ -16,7 +16,7 @@ PROBLEM = tv_problem(8, 7, 3, dtype=torch.float64)
 SAMPLINGS = [
     "joint",
     "uniform",
-    "importance",
+    "by-norm",
     "balanced",
     "joint:2",
     "uniform:3",
