@@ -16,6 +16,7 @@ PROBLEM = tv_problem(8, 7, 3, dtype=torch.float64)
 SAMPLINGS = [
     "joint",
     "uniform",
+    "importance",
     "by-norm",
     "balanced",
     "joint:2",
@@ -33,7 +34,7 @@ SAMPLINGS = [
         ("balanced", [1 / 6, 1 / 6, 1 / 6, 1 / 2]),
         ("uniform:3", [3 / 4] * 4),
         (
-            "importance",
+            "by-norm",
             (norms := np.array([np.linalg.norm(dense(b.A), 2) for b in PROBLEM.blocks]))
             / norms.sum(),
         ),
