@@ -320,9 +320,8 @@ def test_huge_headers_are_refused_under_a_cap_on_memory_and_time(tmp_path):
     with tifffile.TiffFile(tmp_path / "e.tif", mode="r+b") as file:
         for tag in ("ImageWidth", "ImageLength"):
             file.pages.first.tags[tag].overwrite(60000)
-    np.lib.format.open_memmap(
-        tmp_path / "f.npy", "w+", "u1", (2000, 500, 1000)
-    )  # real, but sparse on disk
+    # Real, but sparse on disk.
+    np.lib.format.open_memmap(tmp_path / "f.npy", "w+", "u1", (2000, 500, 1000))
     script = (
         "import resource, sys, pathlib, psutil, torchspdhg as tsp; tsp.load\n"
         "cap = psutil.Process().memory_info().vms + 3 * 2**30\n"

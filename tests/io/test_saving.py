@@ -91,9 +91,8 @@ def test_a_full_disk_is_seen_beforehand(result, tmp_path, monkeypatch):
 
 def test_mrc_and_nifti_put_a_voxel_at_the_same_place(tmp_path):
     volume = np.zeros((3, 5, 7), np.float32)
-    volume[2, 0, 5] = (
-        1  # at the top, in the first row, right of the middle: x, y and z are positive
-    )
+    # At the top, in the first row, right of the middle: x, y and z are positive.
+    volume[2, 0, 5] = 1
     for name in ("a.mrc", "a.nii"):
         tsp.save(volume, tmp_path / name, voxel_size=2, unit="MM")
     nifti = nibabel.load(tmp_path / "a.nii")

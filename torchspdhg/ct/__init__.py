@@ -2,11 +2,12 @@
 
 from torchspdhg.ct import preprocess
 from torchspdhg.ct._center import estimate_center, find_center, middle_rows
+from torchspdhg.ct._checkpoints import checkpointing
 from torchspdhg.ct._defaults import grid_for, memory_needed
 from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._model import OPTIONS as MODEL_OPTIONS
 from torchspdhg.ct._model import Model
-from torchspdhg.ct._reconstruct import checkpointing, described, reconstruct
+from torchspdhg.ct._reconstruct import described, reconstruct
 from torchspdhg.ct._rings import can_remove_rings, center_despite_rings
 from torchspdhg.ct._scan import NoUsableRay, Scan, as_scan, with_emission
 from torchspdhg.ct._steps import checked_steps

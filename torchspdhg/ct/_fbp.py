@@ -18,10 +18,8 @@ from torchspdhg.kernels.devices import place
 from torchspdhg.operators import Radon
 
 START_WINDOW = "gaussian"
-_ON_HOST, _ON_DEVICE = (
-    2**18,
-    2**24,
-)  # filtered values at a time: a cache's worth, or many for a launch
+# Filtered values at a time: a cache's worth, or many for a launch.
+_ON_HOST, _ON_DEVICE = 2**18, 2**24
 _LEAST_VIEWS = 12
 #: Takes filtered views, their geometry and margin, the grid's shape and the voxel size.
 Spread = Callable[[Tensor, Rotating, int, tuple[int, ...], float], Tensor]

@@ -59,9 +59,8 @@ OPTIONS = (
     *("fit", "prior", "bounds", "support"),
 )
 _VALIDATED_SLICES = 3
-_EVEN_TRUST = (
-    3000  # rays, with which the validated weight is as noisy as the automatic one is wrong
-)
+# Rays, with which the validated weight is as noisy as the automatic one is wrong.
+_EVEN_TRUST = 3000
 
 
 def _frozen(values: Any) -> Any:

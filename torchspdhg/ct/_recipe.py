@@ -12,7 +12,7 @@ from torchspdhg.arrays.tensors import as_tensor, needs_gradient
 from torchspdhg.arrays.types import Device
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
-from torchspdhg.errors import InputError, TorchspdhgWarning
+from torchspdhg.errors import TorchspdhgWarning
 from torchspdhg.functionals import Denoiser, PlugAndPlay
 from torchspdhg.monitors import Gap
 from torchspdhg.operators.partitions import Subsets
@@ -76,8 +76,6 @@ class Recipe:
         parameters = list(filter(needs_gradient, module.parameters()))
         if not (inputs or parameters) or result.ended == "diverged":
             return
-        if "weight" in inputs and not self.weight.all():
-            raise InputError("tv must be above zero, and the prior not none, to have a gradient")
         # A warm start may end at once, which says nothing of how the minimiser depends on the inputs.
         cold, taken = isinstance(self.start, Result) and tol > 0, result.epochs
         recipe = replace(self, start="fbp") if cold else self

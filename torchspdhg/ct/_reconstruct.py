@@ -2,7 +2,7 @@
 
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +14,14 @@ from torchspdhg.arrays.precision import full_precision
 from torchspdhg.arrays.tensors import detached, needs_gradient, non_negative_parameter
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
-from torchspdhg.base.files import FilePath, as_path, check_output, remove
+from torchspdhg.base.files import FilePath, remove
 from torchspdhg.base.notes import as_note
+from torchspdhg.ct._checkpoints import (
+    checkpoint_path,
+    checkpointing,
+    on_grid,
+    save_if_possible,
+)
 from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._judge import judge
 from torchspdhg.ct._model import OPTIONS, Model
@@ -23,17 +29,15 @@ from torchspdhg.ct._recipe import Recipe
 from torchspdhg.ct._scan import Scan, as_scan, with_emission
 from torchspdhg.ct.checks.survey import mended
 from torchspdhg.ct.pieces import LostRank, Pieces, rows_of
-from torchspdhg.errors import InputError, TorchspdhgError
+from torchspdhg.errors import InputError
 from torchspdhg.functionals import Denoiser
 from torchspdhg.geometry import Geometry
 from torchspdhg.monitors import Gap
 from torchspdhg.operators.partitions import Subsets
 from torchspdhg.options import parsers
-from torchspdhg.solver import SPDHG, Callback, Monitor, Result, outline_of
+from torchspdhg.solver import Callback, Monitor, Result, outline_of
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
-
-_CHECKPOINT_SECONDS = 60.0
 
 
 @full_precision()
@@ -139,7 +143,7 @@ def reconstruct(
     monitors = [monitors] if isinstance(monitors, Monitor) else list(monitors)
     if not isinstance(sinogram, Scan) and scan.notes:
         warn(scan.notes[-1])
-    checkpoint = _usable(checkpoint, resume)
+    checkpoint = checkpoint_path(checkpoint, resume)
     begun = outline_of(checkpoint) if checkpoint is not None and checkpoint.is_file() else None
     denoiser = prior if callable(prior) else None
     tv = tv if isinstance(tv, str | None) else non_negative_parameter("tv", tv)
@@ -174,6 +178,8 @@ def reconstruct(
             tv.detach() if isinstance(tv, Tensor) else weight.new_tensor(from_arguments.smoothing)
         )
     if needs_gradient(tv) or needs_gradient(smoothing):
+        if not weight.all():
+            raise InputError("tv must be above zero, and the prior not none, to have a gradient")
         inputs["weight"] = (
             tv if isinstance(tv, Tensor) else weight * (smoothing / detached(smoothing))
         )
@@ -208,7 +214,7 @@ def reconstruct(
     if begun is not None:
         priors = bool(torch.tensor(model.weight).any()) * (1 + (model.prior == "tgv"))
         subsets = max(begun.blocks - priors, 1) if subsets is None else subsets
-        model = _on_grid(model, begun.shape)
+        model = on_grid(model, begun.shape)
     choices = subsets, partition, sampling, steps, detached(start), seed, device, backend
     recipe = Recipe(scan, model, weight, denoiser, *choices)
     with torch.no_grad():
@@ -221,7 +227,7 @@ def reconstruct(
         watch = callback if checkpoint is None else checkpointing(checkpoint, callback)
         result = solver.solve(epochs, [*own, *monitors], watch)
     if checkpoint is not None and result.ended == "epochs":
-        _save_if_possible(solver, checkpoint)
+        save_if_possible(solver, checkpoint)
     judge(result, scan, model, solver)
     recipe.attach(result, inputs, epochs, tol)
     home = scan.sinogram.device
@@ -234,18 +240,6 @@ def reconstruct(
     described(result, model, scan)
     result.settings |= {} if denoiser is None else {"prior": "plug-and-play", "tv": weight.tolist()}
     return result
-
-
-def _usable(checkpoint: FilePath | None, resume: bool) -> Path | None:
-    if checkpoint is None:
-        if resume:
-            raise InputError("resume needs the checkpoint to continue")
-        return None
-    if (path := as_path(checkpoint)).exists() and not resume:
-        raise InputError(f"the checkpoint {path} exists; continue it with resume, or remove it")
-    if not path.is_dir():
-        check_output(path, overwrite=True)
-    return path
 
 
 def _one_for_each_weight(scan: Scan, model: Model) -> Scan:
@@ -275,14 +269,6 @@ def _mended(scan: Scan, mend: bool, align: bool, followed: bool) -> Scan:
             "a gradient cannot follow the mending of this scan; mend it first, or pass mend=False"
         )
     return new
-
-
-def _on_grid(model: Model, solved: tuple[int, ...]) -> Model:
-    """A padded model with the margins that a checkpoint began with."""
-    sides = zip(solved[::-1], (model.image_shape or ())[::-1], strict=False)
-    margins = [(side - kept) // 2 for side, kept in sides][::-1]
-    fits = any(model.margins or ()) and len(margins) == len(model.grid) and min(margins) >= 0
-    return model.replace(margins=margins) if fits else model
 
 
 def described(result: Result, model: Model, scan: Scan, geometry: Geometry | None = None) -> Result:
@@ -322,25 +308,3 @@ def _in_pieces(pieces: Pieces, like: Tensor, checkpoint: Path | None, callback: 
         if checkpoint is None:
             remove(folder)
     return result
-
-
-def checkpointing(path: Path, callback: Callback | None) -> Callable[[SPDHG], bool]:
-    """`callback`, with a checkpoint every minute and when it asks to stop."""
-    saved = time.monotonic()
-
-    def save_when_due(solver: SPDHG) -> bool:
-        nonlocal saved
-        stop = callback is not None and callback(solver) in (True,)
-        if stop or time.monotonic() - saved >= _CHECKPOINT_SECONDS:
-            _save_if_possible(solver, path)
-            saved = time.monotonic()
-        return stop
-
-    return save_when_due
-
-
-def _save_if_possible(solver: SPDHG, path: Path) -> None:
-    try:
-        solver.save(path)
-    except TorchspdhgError as error:  # losing a checkpoint must not lose the image too
-        warn(f"no checkpoint was saved: {error}")

@@ -26,10 +26,8 @@ _BINS, _VIEWS, _SUBSETS = 160, 150, 8
 _ROUNDS, _EPOCHS, _SMOOTHING, _MOMENTUM = 30, 2, 2.5, 0.8
 _STEP_COST, _SIZE_COST = 1.0, 0.3  # of the offsets, relative to the TV weight
 _NEAR, _MIRRORED = 3.0, 6.0  # bins; and a round object's mirrored energy over the rest
-_GROUPS, _CLEAR = (
-    64,
-    4.0,
-)  # of views; and the noise deviations by which a partial stripe must change
+_GROUPS = 64  # of views
+_CLEAR = 4.0  # noise deviations by which a partial stripe must change
 
 
 def can_remove_rings(geometry: Geometry) -> bool:

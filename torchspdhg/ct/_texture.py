@@ -40,9 +40,8 @@ def _image_and_noise(
     """Each is `(planes, 3, points)`: at a point, and one voxel along each axis from it."""
     side = geometry.image_shape[-1] * geometry.voxel_size / voxel_size
     ramp = Filter(geometry, (math.ceil(side / 2**0.5),) * 2, voxel_size, "hann", planes)
-    turns = (
-        torch.arange(_POINTS, dtype=planes.dtype) + 0.5
-    )  # a sunflower's seeds cover a disc evenly
+    # A sunflower's seeds cover a disc evenly.
+    turns = torch.arange(_POINTS, dtype=planes.dtype) + 0.5
     spots = torch.polar(0.49 * side * (turns / _POINTS).sqrt(), turns * math.pi * (3 - 5**0.5))
     points = spots + torch.tensor([[0], [1], [1j]])
     order, halves = np.argsort(np.mod(geometry.angles, 2 * math.pi)), []

@@ -24,9 +24,8 @@ def _pixels(path: Path) -> tuple[np.ndarray, bytes | None]:
             page = tiff.pages.first
             if len(tiff.pages) > 1:
                 raise InputError(f"{path} holds {len(tiff.pages)} pictures; give one")
-            if (
-                page.bitspersample > 8 and page.samplesperpixel > 1
-            ):  # Pillow would cut these to 8 bits
+            # Pillow would cut these to 8 bits.
+            if page.bitspersample > 8 and page.samplesperpixel > 1:
                 return np.moveaxis(page.asarray(), page.axes.index("S"), -1), None
     with Image.open(path) as opened:
         if getattr(opened, "is_animated", False) and opened.format != "MPO":

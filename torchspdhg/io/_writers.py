@@ -208,9 +208,8 @@ def _write_hdf5(path: Path, volume: Volume) -> None:
         image = file.create_dataset("image", volume.shape, volume.dtype, chunks=chunks)
         image.attrs.update(voxel_size=volume.voxel_size, unit=volume.unit or "")
         if volume.unit:
-            image.attrs["element_size_um"] = volume.voxel_in("um") * np.array(
-                [volume.aspect, 1, 1]
-            )  # what ImageJ reads
+            # ImageJ reads this.
+            image.attrs["element_size_um"] = volume.voxel_in("um") * np.array([volume.aspect, 1, 1])
         for index, plane in zip(np.ndindex(volume.shape[:-2]), volume.slices, strict=True):
             image[index] = plane
         report = dict(volume.report)

@@ -140,3 +140,8 @@ def _checked_frames(geometry: Geometry) -> Frames:
                 f"{wanted}, but its shape is {np.shape(array)}"
             )
     return frames
+
+
+def cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The cross product of vectors within a slice, which `numpy.cross` does not take."""
+    return left[..., 0] * right[..., 1] - left[..., 1] * right[..., 0]

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from torchspdhg.kernels._rays import Rays
+from torchspdhg.kernels._rays import Rays, cross
 
 _ROUNDING = 1e-12
 
@@ -32,7 +32,7 @@ def upright_table(rays: Rays) -> np.ndarray | None:
     way = (np.array(rays.volume[1:]) - 1) / 2 - source[:, 1:]
     last = first[:, 1:] + (rays.bins - 1) * step
     # The whole grid must be in front of the source, and no ray steeper in z than within the slice.
-    depth, distance = _cross(way, step), _cross(first[:, 1:], step)
+    depth, distance = cross(way, step), cross(first[:, 1:], step)
     nearest = (
         depth * np.sign(distance) - np.abs(step[:, ::-1]) @ (np.array(rays.volume[1:]) + 1) / 2
     )
@@ -40,7 +40,7 @@ def upright_table(rays: Rays) -> np.ndarray | None:
     narrow = (first[:, 1:] * last).sum(1) > 0
     if not ((nearest > 1) & narrow & (climb < np.abs(distance) / 2**0.5)).all():
         return None
-    axis = -_cross(way, first[:, 1:]) / depth
+    axis = -cross(way, first[:, 1:]) / depth
     view, _, end, by_rows = rays.runs[rays.runs[:, 1] == 0].T
     switch = np.stack([end, by_rows], 1)[np.argsort(view)]
     longest = np.maximum(np.abs(first[:, 1:]), np.abs(last)).max(1)
@@ -57,7 +57,3 @@ def upright_table(rays: Rays) -> np.ndarray | None:
         rise,
     )
     return np.column_stack(columns)
-
-
-def _cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left[:, 0] * right[:, 1] - left[:, 1] * right[:, 0]

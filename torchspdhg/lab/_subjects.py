@@ -73,3 +73,6 @@ class ProblemSubject:
         """Likewise. The monitors carry the tolerance."""
         solver = SPDHG(self.problem(tv, subsets, partition, seed), seed=seed, **rules)
         return solver.solve(epochs, monitors)
+
+
+Subject = ScanSubject | ProblemSubject

@@ -1,20 +1,17 @@
 """A grid of runs against one certified reference per problem."""
 
 import functools
-import itertools
 import math
 import numbers
 from collections.abc import Sequence
-from types import FunctionType
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from tqdm import tqdm
 
 from torchspdhg.arrays.types import ArrayLike, Device
-from torchspdhg.base.checks import MAX_SWEEP_RUNS, named, positive, warn, whole
+from torchspdhg.base.checks import MAX_SWEEP_RUNS, positive, whole
 from torchspdhg.base.files import FilePath, as_path
 from torchspdhg.base.plain import plain
 from torchspdhg.base.text import write_csv
@@ -22,31 +19,20 @@ from torchspdhg.ct import Scan, as_scan, with_emission
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.lab._ranking import ranked, summary, worst
+from torchspdhg.lab._settings import AXES, Setting, is_code, listed, sensible, title
 from torchspdhg.lab._store import Store
-from torchspdhg.lab._subjects import ProblemSubject, ScanSubject
+from torchspdhg.lab._subjects import ProblemSubject, ScanSubject, Subject
 from torchspdhg.monitors import Distance, Gap
-from torchspdhg.operators.partitions import PARTITIONS, Subsets
+from torchspdhg.operators.partitions import Subsets
 from torchspdhg.report import save_figure, sweep_figure
 from torchspdhg.solver import Problem, Result, RunView
-from torchspdhg.solver import sampling as samplings
-from torchspdhg.solver import steps as step_rules
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
 
 _PRODUCTS = ("sweep.csv", "ranking.csv", "sweep.png", "sweep.pdf")
 _USUAL_SUBSETS = (1, 10, 30)
-_AXES = {
-    "subsets": "{} subsets",
-    "sampling": "{}",
-    "steps": "{} steps",
-    "tv": "tv = {}",
-    "partition": "{}",
-}
 _READINGS = ("epoch", "seconds", "distance", "objective", "gap")
 _REFERENCE_EPOCHS, _REFERENCE_CHECKS = 2000, 20
-
-
-Subject: TypeAlias = ScanSubject | ProblemSubject
 
 
 class _LateGap(Gap):
@@ -130,7 +116,7 @@ def sweep(
     """
     epochs, target, output = whole("epochs", epochs), positive("target", target), as_path(output)
     tolerance = positive("reference_tol", reference_tol)
-    seeds = [whole("each seed", s, 0) for s in _values(seeds)]
+    seeds = [whole("each seed", s, 0) for s in listed(seeds)]
     model: dict[str, Any] = {
         "image_shape": image_shape,
         "voxel_size": voxel_size,
@@ -140,33 +126,21 @@ def sweep(
     model |= {"bounds": bounds, "support": support}
     subject: Subject
     if isinstance(sinogram, Problem):
-        unset = [
-            geometry,
-            image_shape,
-            voxel_size,
-            bounds,
-            support,
-            background,
-            attenuation,
-            device,
-        ]
-        if any(value is not None for value in unset) or (fit, prior, _values(tv)) != (
-            "least-squares",
-            "tv",
-            ["auto"],
-        ):
+        given = geometry, image_shape, voxel_size, bounds, support, background, attenuation, device
+        usual = (fit, prior, listed(tv)) == ("least-squares", "tv", ["auto"])
+        if not usual or any(value is not None for value in given):
             raise InputError("a Problem has its own model and device; vary only how it is solved")
         subject = ProblemSubject(sinogram)
         subsets = 1 if subsets is _USUAL_SUBSETS and sinogram.data_count > 1 else subsets
     else:
         scan = with_emission(as_scan(sinogram, geometry), background, attenuation).middle().detach()
-        subject = ScanSubject(scan, _values(tv), device, **model)
-    is_one_list = all(isinstance(chance, numbers.Real) for chance in _values(sampling))
-    grid = [_values(subsets), [sampling] if is_one_list else _values(sampling), _values(steps)]
-    grid += [subject.weights, _values(partition)]
+        subject = ScanSubject(scan, listed(tv), device, **model)
+    is_one_list = all(isinstance(chance, numbers.Real) for chance in listed(sampling))
+    grid = [listed(subsets), [sampling] if is_one_list else listed(sampling), listed(steps)]
+    grid += [subject.weights, listed(partition)]
     if not 0 < (total := math.prod(map(len, grid)) * len(seeds)) <= MAX_SWEEP_RUNS:
         raise InputError(f"a sweep has 1 to {MAX_SWEEP_RUNS} runs, not {total}")
-    settings = _sensible(subject, grid)
+    settings = sensible(subject, grid)
     store = Store(
         output, subject.stored, subject.options | {"tol": tolerance, "device": device}, _PRODUCTS
     )
@@ -216,85 +190,8 @@ def sweep(
     return ranking
 
 
-class _Setting(NamedTuple):
-    values: dict[str, Any]
-    labels: dict[str, Any]
-    proven: bool
-    is_baseline: bool
-
-
-def _values(choice: Any) -> list[Any]:
-    return list(choice) if isinstance(choice, list | tuple | range | np.ndarray) else [choice]
-
-
-def _labels(values: Sequence[Any]) -> list[Any]:
-    """Objects that print alike get a number."""
-
-    def label(value: Any) -> Any:
-        if isinstance(value, list | tuple | np.ndarray):
-            return "/".join(f"{v:g}" if isinstance(v, numbers.Real) else str(v) for v in value)
-        return (
-            value
-            if isinstance(value, str | numbers.Real | None)
-            else value.__name__
-            if isinstance(value, FunctionType)
-            else repr(value)
-        )
-
-    found = [label(value) for value in values]
-    return [
-        f"{name} #{found[:at].count(name) + 1}"
-        if found.count(name) > 1 and _is_code(values[at])
-        else name
-        for at, name in enumerate(found)
-    ]
-
-
-def _is_code(value: Any) -> bool:
-    """Whether its name may stand for other behaviour next time."""
-    ours = type(value).__module__.startswith("torchspdhg.")
-    return callable(value) or (isinstance(value, samplings.Sampling | StepRule) and not ours)
-
-
-def _sensible(subject: Subject, grid: Sequence[Sequence[Any]]) -> list[_Setting]:
-    """Raise now what a run would raise hours later, unless only the combination is at fault."""
-    settings, skipped = dict[str, _Setting](), dict[str, None]()
-    for chosen in itertools.product(*(zip(axis, _labels(axis), strict=True) for axis in grid)):
-        values, labels = (dict(zip(_AXES, own, strict=True)) for own in zip(*chosen, strict=True))
-        sampling, rule = samplings.resolve(values["sampling"]), step_rules.resolve(values["steps"])
-        named("partition", values["partition"], dict.fromkeys(PARTITIONS))
-        if is_baseline := isinstance(sampling, samplings.PDHG):
-            values["subsets"] = labels["subsets"] = 1
-        if not isinstance(values["subsets"], numbers.Integral) or values["subsets"] == 1:
-            values["partition"] = labels["partition"] = "interleaved"
-        if (key := repr(labels)) in settings:
-            reason = (
-                "pdhg takes all the data in every step"
-                if is_baseline
-                else "the partition changes nothing"
-            )
-            skipped[f"repeats of {_title(labels, ('subsets', 'sampling'))}: {reason}"] = None
-            continue
-        problem = subject.problem(values["tv"], values["subsets"], values["partition"])
-        try:
-            schedule = sampling.schedule(problem)
-            if not isinstance(rule, step_rules.Auto | step_rules.Paper):  # which suit every problem
-                rule.sizes(problem, schedule)
-        except InputError as error:
-            skipped[f"{_title(labels, ('subsets', 'sampling', 'steps'))}: {error}"] = None
-            continue
-        settings[key] = _Setting(
-            values, labels, sampling.proven and schedule.order is None, is_baseline
-        )
-    if not settings:
-        raise InputError(f"no combination can run; {next(iter(skipped))}")
-    for reason in skipped:
-        warn(f"skipped {reason}")
-    return list(settings.values())
-
-
 def _history(
-    subject: Subject, store: Store, setting: _Setting, reference: Tensor, seed: int, epochs: int
+    subject: Subject, store: Store, setting: Setting, reference: Tensor, seed: int, epochs: int
 ) -> dict[str, Any]:
     method: dict[str, Any] = setting.values | {"seed": seed, "epochs": epochs}
     monitors = [Distance(reference), Gap(0, max(1, epochs // 8))]
@@ -309,27 +206,21 @@ def _history(
         {"revision": 2} if str(setting.labels["sampling"]).lower().startswith("importance") else {}
     )
     found = (
-        plain(solve().history) if any(map(_is_code, method.values())) else store.history(key, solve)
+        plain(solve().history) if any(map(is_code, method.values())) else store.history(key, solve)
     )
     missing = [None] * len(found["epoch"])
     readings = {name: [worst(value) for value in found.get(name, missing)] for name in _READINGS}
     return readings | {"epoch": found["epoch"], "seed": seed}
 
 
-def _title(labels: dict[str, Any], axes: Sequence[str]) -> str:
-    words = (_AXES[axis].format(labels[axis]) for axis in axes)
-    return ", ".join("1 subset" if word == "1 subsets" else word for word in words)
-
-
-def _figure(pairs: Sequence[tuple[_Setting, list[dict[str, Any]]]]) -> Any:
+def _figure(pairs: Sequence[tuple[Setting, list[dict[str, Any]]]]) -> Any:
     others = [pair for pair in pairs if not pair[0].is_baseline] or list(pairs)
-    varied = [axis for axis in _AXES if len({setting.labels[axis] for setting, _ in others}) > 1]
+    varied = [axis for axis in AXES if len({setting.labels[axis] for setting, _ in others}) > 1]
     groups = {
-        tuple(_title(s.labels, [axis]) for axis in varied or ["subsets"]): runs
-        for s, runs in others
+        tuple(title(s.labels, [axis]) for axis in varied or ["subsets"]): runs for s, runs in others
     }
     baselines = [(s, runs) for s, runs in pairs if s.is_baseline and len(others) < len(pairs)]
     extra = [axis for axis in varied if axis in ("steps", "tv")]
     return sweep_figure(
-        groups, {tuple(_title(s.labels, [axis]) for axis in extra): runs for s, runs in baselines}
+        groups, {tuple(title(s.labels, [axis]) for axis in extra): runs for s, runs in baselines}
     )

@@ -47,7 +47,6 @@ def epochs_to(goal: float, trail: np.ndarray) -> float:
     recent, power = np.log(trail[trail[:, 0] >= epoch / 3].clip(1e-30)), _USUAL_POWER
     if len(recent) > 2:
         seen = np.clip(-np.polyfit(recent[:, 0], recent[:, 1], 1)[0], *_POWERS)
-        power += (seen - power) * min(
-            1, epoch / 30
-        )  # the first epochs fall more slowly than later ones
+        # The first epochs fall more slowly than later ones.
+        power += (seen - power) * min(1, epoch / 30)
     return float(epoch * ((now / goal) ** (1 / power) - 1))

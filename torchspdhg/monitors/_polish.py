@@ -122,9 +122,8 @@ class Polish:
             return self.rounds >= polishing.ROUNDS
         spent, owed = self._spent(), self._repair.cost(self._duals, self._z, self._x)
         done = (spent + owed <= 0.97 * enough) | (owed <= 0.03 * spent)
-        if self.rounds >= (
-            self._refunding if thrifty else polishing.ROUNDS
-        ):  # from here on, what is spent only grows
+        # From here on, what is spent only grows.
+        if self.rounds >= (self._refunding if thrifty else polishing.ROUNDS):
             done |= spent > enough
         return bool(done.all())
 

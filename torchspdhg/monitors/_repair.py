@@ -60,9 +60,8 @@ class Repair:
         if len(terms.blocks) == len(terms.data) and all(
             block.A.non_negative for block in terms.data
         ):
-            inside |= (
-                (self.coverage == 0) & (low <= 0) & (high >= 0)
-            )  # no term touches these entries
+            # No term touches these entries.
+            inside |= (self.coverage == 0) & (low <= 0) & (high >= 0)
         self.lifts = bool(inside.all())
         norm = plain_tv(terms.regularizers)
         has_tv = norm is not None and norm.ndim == len(problem.shape)

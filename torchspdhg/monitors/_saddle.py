@@ -201,10 +201,8 @@ class Residuals(_OfPair):
         z = terms.adjoint(duals)
         moved = terms.g.prox(x - tau * z, tau)
         length, changes = terms.sum((moved - x) ** 2 / tau), []
-        sigmas = [
-            *solver.sigma,
-            1 / (4 * len(terms.problem.shape) * tau.min()),
-        ]  # the last is TVProx's
+        of_tv_prox = 1 / (4 * len(terms.problem.shape) * tau.min())
+        sigmas = [*solver.sigma, of_tv_prox]
         kkt = torch.zeros_like(length)
         for block, y, sigma in zip(terms.blocks, duals, sigmas, strict=False):
             changes.append(block.f.prox_conjugate(y + sigma * block.A(moved), sigma) - y)

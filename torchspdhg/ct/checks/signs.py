@@ -53,9 +53,8 @@ def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
         )
         found.append(finding("air", f"{text}: the beam changed, or the flats do not fit (--air)"))
     found += _rings(plane, geometry.center)
-    if (
-        scan.weights is None or scan.weights.max() <= 1
-    ):  # counts as weights already discount a dark spot
+    # Counts as weights already discount a dark spot.
+    if scan.weights is None or scan.weights.max() <= 1:
         found += _spots(plane)
     if air is not None and isinstance(geometry, ParallelBeam):
         plane = plane - air.levels[:, None] * air.varies

@@ -68,10 +68,8 @@ class Plan:
 
     def _bytes(self) -> tuple[int, int]:
         """Of a slice, and of a view."""
-        size = np.dtype(self.dtype).itemsize
-        return size * math.prod(self.model.grid[1:]), size * self.bands[-1] * self.geometry.shape[
-            -1
-        ]
+        size, pixels = np.dtype(self.dtype).itemsize, self.bands[-1] * self.geometry.shape[-1]
+        return size * math.prod(self.model.grid[1:]), size * pixels
 
     def _for_a_subset(self) -> int:
         return _SUBSET_COPIES * self._bytes()[1] * max(map(len, self.subsets))

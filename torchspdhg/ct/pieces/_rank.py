@@ -26,9 +26,8 @@ from torchspdhg.kernels.devices import choose_device
 from torchspdhg.monitors import polishing
 
 CHECKPOINT_SECONDS = 60.0
-_BLIND_EPOCHS = (
-    64  # a forecast may be too gloomy for ever, so a proof is tried this often regardless
-)
+# A forecast may be too gloomy for ever, so a proof is tried this often regardless.
+_BLIND_EPOCHS = 64
 
 
 class Progress(NamedTuple):
@@ -185,13 +184,9 @@ class Run:
         excess = primal.objective + primal.error - record.bound
         least = primal.objective - primal.error
         # A bound above the objective would show an error, and is no proof.
-        gap = (
-            0.0
-            if excess == 0
-            else excess / least
-            if excess > 0 and 0 < least < math.inf
-            else math.inf
-        )
+        gap = 0.0 if excess == 0 else math.inf
+        if excess > 0 and 0 < least < math.inf:
+            gap = excess / least
         record.history.append(
             [record.epoch, time.perf_counter() - self._began, primal.objective, gap]
         )

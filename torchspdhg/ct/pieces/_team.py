@@ -9,9 +9,8 @@ import torch
 from torch import Tensor, distributed
 
 T = TypeVar("T")
-_PATIENCE = datetime.timedelta(
-    minutes=30
-)  # for a rank that hangs; one that dies is noticed at once
+# For a rank that hangs; one that dies is noticed at once.
+_PATIENCE = datetime.timedelta(minutes=30)
 
 
 class Team:

@@ -72,9 +72,8 @@ class _Container:
                 np.resize(self._values(f"Alignment/{axis}-Shifts", "<f4", 0), len(self.angles))
                 for axis in "XY"
             ]
-            self.shifts = -np.stack(moves, 1).astype(
-                float
-            )  # the file gives the cure, not the fault
+            # The file gives the cure, not the fault.
+            self.shifts = -np.stack(moves, 1).astype(float)
 
     def _values(self, stream: str, dtype: str, default: float | None = None) -> np.ndarray:
         if self._file.exists(stream) and self._file.get_size(stream):

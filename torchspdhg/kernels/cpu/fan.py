@@ -13,7 +13,7 @@ import numpy as np
 from torch import Tensor
 
 from torchspdhg.kernels._projector import Projector
-from torchspdhg.kernels._rays import Rays
+from torchspdhg.kernels._rays import Rays, cross
 from torchspdhg.kernels.cpu._compile import inline, kernel
 from torchspdhg.kernels.cpu._memory import add_to_slices, load, look_up, store
 from torchspdhg.kernels.cpu._strips import (
@@ -59,14 +59,10 @@ def suits(rays: Rays, lanes: int) -> bool:
     source, first, step = _fans(rays).transpose(1, 0, 2)
     last = first + (rays.bins - 1) * step
     corners = np.array([[0, 0], [0, 1], [1, 0], [1, 1]]) * (np.array(rays.shape) + 1) - 1
-    ways, side = corners[:, None] - source, np.sign(_cross(first, step))
-    depth = (_cross(ways, step) * side).min(0)
+    ways, side = corners[:, None] - source, np.sign(cross(first, step))
+    depth = (cross(ways, step) * side).min(0)
     longest = np.maximum(np.abs(first), np.abs(last)).max(1)
     return bool(((first * last).sum(1) > 0).all() and (longest < _WIDEST_HAT * (depth - 1)).all())
-
-
-def _cross(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return left[..., 0] * right[..., 1] - left[..., 1] * right[..., 0]
 
 
 class FanProjector(Projector):
