@@ -12,7 +12,7 @@ import h5py
 import numpy as np
 import psutil
 import torch
-from common import cone, threads
+from common import cone
 from resources import EXACT_MEMORY
 
 import torchspdhg as tsp
@@ -91,25 +91,6 @@ def in_pieces(folder, side):
     return {title: [{k: v for k, v in row.items() if k != "image"} for row in rows]}
 
 
-def epochs_of_ranks(folder, side, views):
-    """The second and third epoch alone, since a whole run of this size takes too long."""
-    write_scan(folder / "wide.npy", side, views)
-    data, seconds = np.load(folder / "wide.npy"), []
-    for count, options in ((1, {}), (2, {"devices": ["cpu", "cpu"]})):
-        ticks = []
-
-        def tick(_, ticks=ticks):
-            ticks.append(time.perf_counter())
-            if len(ticks) == 3:
-                raise TimeoutError
-
-        with threads(count), contextlib.suppress(TimeoutError):
-            tsp.reconstruct(data, cone(side, views), tv=5, callback=tick, **options)
-        seconds.append((ticks[2] - ticks[0]) / 2)
-    row = {"one process, s": seconds[0], "two, s": seconds[1], "speed": seconds[0] / seconds[1]}
-    return {f"An epoch at {side}³ with {views} views, one thread each": [row]}
-
-
 def capped(folder, side, views, epochs, budget):
     write_scan(path := folder / "large.npy", side, views)
     flags = "--memory", budget, "--epochs", epochs, "--tol", 0, "--subsets", 6
@@ -128,5 +109,4 @@ def run(given):
     with tempfile.TemporaryDirectory(dir=given.output) as scratch:
         if given.quick:
             return capped(Path(scratch), 24, 24, 1, "400kB")
-        tables = in_pieces(Path(scratch), 160) | epochs_of_ranks(Path(scratch), 320, 120)
-        return tables | capped(Path(scratch), 768, 48, 2, "3.4GB")
+        return in_pieces(Path(scratch), 192) | capped(Path(scratch), 768, 48, 2, "3.4GB")

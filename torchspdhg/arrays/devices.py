@@ -1,5 +1,7 @@
 """Devices by name, and how much memory they have."""
 
+import ctypes
+import sys
 from typing import Any
 
 import psutil
@@ -52,3 +54,9 @@ def require_memory(needed: int, what: str, advice: str, device: torch.device | N
         raise TooLarge(
             f"{what} needs {size_text(needed)} of memory, but {size_text(free)} is free; {advice}"
         )
+
+
+def return_freed_memory() -> None:
+    """glibc keeps freed arrays of up to 32 MB for later, where they count against a budget."""
+    if sys.platform == "linux" and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(0)

@@ -187,4 +187,5 @@ def solve_poisson(source: Tensor, ndim: int) -> Tensor:
     eigenvalues = np.asarray(sum(4 * np.sin(math.pi / 2 * wave) ** 2 for wave in waves))
     eigenvalues[(0,) * ndim] = math.inf
     spectrum = scipy.fft.dctn(as_array(source).astype(np.float64), axes=axes, overwrite_x=True)
-    return torch.from_numpy(scipy.fft.idctn(spectrum / eigenvalues, axes=axes, overwrite_x=True))
+    spectrum /= eigenvalues
+    return torch.from_numpy(scipy.fft.idctn(spectrum, axes=axes, overwrite_x=True))

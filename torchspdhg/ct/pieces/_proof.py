@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.devices import return_freed_memory
 from torchspdhg.ct.pieces._objective import Primal, divergence, summed
 from torchspdhg.ct.pieces._shelf import SCRATCH
 from torchspdhg.ct.pieces._slab import Slab
@@ -17,7 +18,6 @@ from torchspdhg.ct.pieces._steps import Steps
 from torchspdhg.ct.pieces._volume import band_key
 from torchspdhg.functionals import Functional
 from torchspdhg.monitors import polishing
-from torchspdhg.operators import Gradient
 from torchspdhg.solver import per_item
 
 # The copies of the duals; `Aᵀ` of the data's, and of the anchors; what to add to z, and to the duals.
@@ -80,13 +80,10 @@ class Proof:
         """Each chunk with its `z`, made afresh from the duals."""
         for slab, arrays in self._volume.through([_LIT, *self._fields, *read], write):
             for chunk in slab.chunks(shifted):
+                return_freed_memory()
                 z = arrays[_LIT][chunk]
-                yield (
-                    slab,
-                    chunk,
-                    arrays,
-                    z + divergence(arrays[_FIELD], chunk) if self._fields else z.clone(),
-                )
+                z = z + divergence(arrays[_FIELD], chunk) if self._fields else z.clone()
+                yield slab, chunk, arrays, z
 
     def _transposed(self, role: str, into: str, subsets: range) -> None:
         self._volume.shelf.drop(into)
@@ -254,18 +251,17 @@ class Proof:
         on_field = 0.0
         for slab, chunk, arrays, z in self._chunks([_COVERAGE]):
             nearest, ends = self._g.nearest_dual(-z), slab.slices_of(chunk)
-            source = -z - nearest - lift * arrays[_COVERAGE][chunk]
+            on_image += self._ceiling(self._g, nearest)
+            source = z.neg_().sub_(nearest).sub_(arrays[_COVERAGE][chunk], alpha=lift)
             source[0] -= flux[ends.start]
             source[-1] += flux[ends.stop]
-            field = (
-                Gradient(tuple(z.shape))(polishing.solve_poisson(source, 3))
-                .to(z)
-                .add_(arrays[_FIELD][:, chunk])
-            )
+            field = _plus_gradient(arrays[_FIELD][:, chunk], polishing.solve_poisson(source, 3))
             field[0, -1] += flux[ends.stop]
-            own = float(polishing.fitting_scale(f, field, 0))
-            scale, on_field = min(scale, own), on_field + self._ceiling(f, field.mul_(own))
-            on_image += self._ceiling(self._g, nearest)
+            planes = field.split(1, 1)
+            own = min(float(polishing.fitting_scale(f, plane, 0)) for plane in planes)
+            on_field += sum(self._ceiling(f, plane.mul_(own)) for plane in planes)
+            scale = min(scale, own)
+            del nearest, source, field, planes  # before the next chunk's are made
         for subset, _, fit, y in self._duals():
             scale = min(
                 scale,
@@ -275,3 +271,12 @@ class Proof:
         value = self._team.total(scale * on_image + on_field)[0]
         value += self._conjugates(lambda y, anchor: scale * (y + lift * anchor))
         return -math.inf if math.isnan(value) else -value
+
+
+def _plus_gradient(field: Tensor, potential: Tensor) -> Tensor:
+    """One axis at a time, since the potential has double precision."""
+    field = field.clone()
+    for axis, part in enumerate(field):
+        slope = potential.diff(dim=axis).to(field)
+        part.narrow(axis, 0, slope.shape[axis]).add_(slope)
+    return field

@@ -11,6 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.devices import return_freed_memory
 from torchspdhg.errors import TorchspdhgError
 
 #: Roles that never change, and those that a checkpoint can do without.
@@ -76,6 +77,7 @@ class Shelf:
         size = math.prod(shape)
         if role not in self._buffers or len(self._buffers[role]) < size:
             self._buffers.pop(role, None)
+            return_freed_memory()
             self._buffers[role] = self._like.new_zeros(size)
         return self._buffers[role][:size].view(shape)
 
