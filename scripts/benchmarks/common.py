@@ -93,3 +93,16 @@ def cone(side, views):
 
 def half_turn(size, views):
     return tsp.ParallelBeam(np.arange(views) * np.pi / views, size)
+
+
+class NoGap(tsp.monitors.Gap):
+    """Stands in for the gap that `reconstruct` would add, so that a race times solving alone."""
+
+    def __init__(self):
+        super().__init__(0)
+
+    def measure(self, solver):
+        return {}
+
+    def satisfied(self, readings):
+        return None

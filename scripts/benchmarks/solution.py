@@ -7,7 +7,7 @@ import time
 
 import numpy as np
 import peer
-from common import problems
+from common import NoGap, problems
 
 import torchspdhg as tsp
 from torchspdhg.monitors import Distance, Gap, Objective
@@ -29,19 +29,6 @@ class TimedGap(Gap):
 
     def measure(self, solver):
         return self._timed(super().measure, solver)
-
-
-class NoGap(Gap):
-    """Stands in for the gap that `reconstruct` would add, so that a race times solving alone."""
-
-    def __init__(self):
-        super().__init__(0)
-
-    def measure(self, solver):
-        return {}
-
-    def satisfied(self, readings):
-        return None
 
 
 def approach(solve, reference, epochs, seconds=math.inf, **options):

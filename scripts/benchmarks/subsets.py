@@ -4,8 +4,7 @@ import functools
 import math
 
 import numpy as np
-from common import half_turn, photographed
-from solution import NoGap
+from common import NoGap, half_turn, photographed
 
 import torchspdhg as tsp
 from torchspdhg.drawing import new_figure, save_figure

@@ -8,9 +8,8 @@ import time
 
 import numpy as np
 import torch
-from common import best_seconds, cone, half_turn, noisy_scan, photographed, psnr
+from common import NoGap, best_seconds, cone, half_turn, noisy_scan, photographed, psnr
 from resources import EXACT_MEMORY, PeakMemory, python
-from solution import NoGap
 
 import torchspdhg as tsp
 from torchspdhg import functionals as fn

@@ -3,9 +3,8 @@
 import functools
 
 import numpy as np
-from common import psnr
+from common import NoGap, psnr
 from objects import UNSEEN, scanned
-from solution import NoGap
 
 import torchspdhg as tsp
 

@@ -31,7 +31,7 @@ def _synthetic(rows, columns, entries, shrink):
     generator = np.random.default_rng(0)
     rows, columns = rows // shrink, columns // shrink if columns > rows else columns
     A = scipy.sparse.random_array(
-        (rows, columns), density=min(entries / columns, 1), rng=generator, format="csr"
+        (rows, columns), density=min(entries / columns, 1), random_state=generator, format="csr"
     )
     # Real features differ widely in scale, which is what makes the problems hard.
     A = normalize(A @ scipy.sparse.diags_array(np.geomspace(1, 0.03, columns)))

@@ -83,6 +83,7 @@ def test_the_portable_kernels_compile_for_aarch64(tmp_path):
         assert "llvm.x86" not in code
         module = llvm.parse_assembly(code)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
-        assembly[path.name.partition("-")[0]] = machine.emit_assembly(module)
+        assembly.setdefault(path.name.partition("-")[0], []).append(machine.emit_assembly(module))
     assert {"trace", "sweep", "_fit", "_dual", "dense_steps"} <= set(assembly)
-    assert re.search(r"fmla\s+v\d+\.4s", assembly["trace"])  # in vector registers
+    for variant in assembly["trace"]:
+        assert re.search(r"f(mla|mul)\s+v\d+\.4s", variant)  # in vector registers

@@ -13,7 +13,7 @@ from torchspdhg import operators as ops
 from torchspdhg.functionals import TGV, DirectionalTV
 
 RADON = ops.Radon(tsp.ParallelBeam(turn(7), 9), (5, 6))
-SPARSE = scipy.sparse.random_array((7, 5), density=0.4, rng=0)
+SPARSE = scipy.sparse.random_array((7, 5), density=0.4, random_state=np.random.default_rng(0))
 OPERATORS = {
     "radon": RADON,
     "stack of slices": ops.Radon(RADON.geometry, (2, 5, 6)),

@@ -81,7 +81,9 @@ TARGETS = random(14, seed=1) - 0.5
     ],
 )
 def test_rows_equal_plain(f, g, steps, sparse):
-    matrix = scipy.sparse.random_array((14, 25), density=0.12, rng=1)
+    matrix = scipy.sparse.random_array(
+        (14, 25), density=0.12, random_state=np.random.default_rng(1)
+    )
     problem = tsp.Problem(tsp.Block(f, Matrix(matrix if sparse else matrix.toarray())).rows(), g=g)
     assert_engines_agree(
         problem, "RowEngine", 1e-11, steps=steps, sampling="importance", start=random(25) - 0.5
