@@ -131,8 +131,11 @@ def triton_on_numba(ledger):
 
 def whole_runs(size):
     parallel = tsp.ParallelBeam(np.arange(360) * np.pi / 360, size)
-    for name, geometry in (("parallel", parallel), ("cone", cone(size // 8, 120))):
+    cases = ("parallel", parallel), ("weighted", parallel), ("cone", cone(size // 8, 120))
+    for name, geometry in cases:
         scan = noisy_scan(tsp.phantoms.shepp_logan(geometry.image_shape), geometry)
+        if weighted := name == "weighted":
+            scan = scan.replace(weights=torch.exp(-scan.sinogram / scan.sinogram.max()))
         model, ledger = tsp.Model().settled(scan), Ledger()
         with triton_on_numba(ledger), ledger:
             with Waits() as waits:
@@ -148,7 +151,9 @@ def whole_runs(size):
             "waits in set-up": waits.count,
             "calls an epoch, beside 5 a step": launches - 5 * steps,
             "peak, in images": float(ledger.peak / image),
-            "predicted": float(memory_needed(geometry, model.grid, 1, False, on_gpu=True) / image),
+            "predicted": float(
+                memory_needed(geometry, model.grid, 1, weighted, on_gpu=True) / image
+            ),
             "launches of FBP": fbp_launches(geometry),
         }
 

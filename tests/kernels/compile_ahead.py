@@ -5,6 +5,7 @@ import itertools
 import json
 import re
 import subprocess
+import sys
 import tempfile
 
 import triton
@@ -47,7 +48,8 @@ def type_of(kernel, parameter):
 def ptxas(architecture):
     """Triton's own, which it finds in one way or another by its version."""
     takes_number = "arch" in inspect.signature(compiler.get_ptxas).parameters
-    return compiler.get_ptxas(*[architecture] * takes_number).path
+    found = compiler.get_ptxas(*[architecture] * takes_number)
+    return found[0] if isinstance(found, tuple) else found.path
 
 
 def spilled_bytes(ptx):
@@ -69,11 +71,12 @@ def spilled_bytes(ptx):
     )
 
 
-for target in (
-    GPUTarget("cuda", 80, 32),
-    GPUTarget("cuda", 90, 32),
-    GPUTarget("hip", "gfx942", 64),
-):
+TARGETS = {
+    "80": GPUTarget("cuda", 80, 32),
+    "90": GPUTarget("cuda", 90, 32),
+    "gfx942": GPUTarget("hip", "gfx942", 64),
+}
+for target in map(TARGETS.get, sys.argv[1:]):
     for kernel, choices in VARIANTS:
         for values in itertools.product(*choices.values()):
             signature = {parameter.name: type_of(kernel, parameter) for parameter in kernel.params}

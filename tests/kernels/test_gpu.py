@@ -19,6 +19,8 @@ from torchspdhg.kernels._upright import upright_table
 from torchspdhg.operators import Radon, dot_test
 
 pytest.importorskip("triton")
+import triton
+
 from torchspdhg.kernels.gpu import _launch, check, projectors
 
 DEVICE = torch.device("cuda" if torch.cuda.is_available() else "cpu")
@@ -151,18 +153,31 @@ def test_fbp_back_projects_as_torch_does(name):
     assert relative(found, landing.backprojected(views, sides, "torch")) < 1e-9
 
 
-def test_kernels_compile_for_real_gpus_without_spills(tmp_path):
-    run = python(
-        "tests/kernels/compile_ahead.py",
-        env={"TRITON_INTERPRET": None, "TRITON_CACHE_DIR": str(tmp_path)},
-    )
-    built = [json.loads(line) for line in run.stdout.splitlines()]
+# Before 3.5, Triton brings no linker for AMD's code.
+TARGETS = (80, 90) if triton.__version__.startswith(("3.3.", "3.4.")) else (80, 90, "gfx942")
+
+
+@pytest.fixture(scope="module")
+def built(tmp_path_factory):
+    environment = {
+        "TRITON_INTERPRET": None,
+        "TRITON_CACHE_DIR": str(tmp_path_factory.mktemp("cache")),
+    }
+    run = python("tests/kernels/compile_ahead.py", *TARGETS, env=environment)
+    return [json.loads(line) for line in run.stdout.splitlines()]
+
+
+def test_kernels_compile_for_real_gpus(built):
     assert {(row["kernel"], row["target"]) for row in built} == {
         (kernel, target)
         for kernel in ("trace", "gather", "gather_upright", "land", "fit", "tv")
-        for target in (80, 90, "gfx942")
+        for target in TARGETS
     }
-    assert [row for row in built if row["spills"] or not row["bytes"]] == []
+    assert all(row["bytes"] for row in built)
+
+
+def test_no_kernel_spills_its_registers(built):
+    assert [row for row in built if row["spills"]] == []
 
 
 class Operations(TorchDispatchMode):
@@ -243,11 +258,12 @@ def test_launches_per_step(name, per_step, fake_cuda):
     assert len(launches) + len(operations.names) == per_step * 20 + 2
 
 
-def test_an_epoch_adds_few_calls_to_its_steps(fake_cuda):
+@pytest.mark.parametrize(("weighted", "side", "most"), [(False, 8, 33), (True, 400, 42)])
+def test_an_epoch_adds_few_calls_to_its_steps(weighted, side, most, fake_cuda):
     build, _ = fake_cuda
-    solver = build(every_geometry(8, 360)["parallel"], True, False, 30)
+    solver = build(every_geometry(side, 360)["parallel"], True, weighted, 30)
     for _ in range(2):
         solver.advance()
     with Operations() as operations:
         solver.advance()
-    assert len(operations.names) - 30 <= 33, operations.names  # each step turns the image once
+    assert len(operations.names) - 30 <= most, operations.names  # each step turns the image once

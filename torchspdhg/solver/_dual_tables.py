@@ -1,10 +1,12 @@
 """What the least-squares kernel needs of the steps, for all blocks in a few calls."""
 
+import math
 from collections import defaultdict
 
 import torch
 from torch import Tensor
 
+from torchspdhg.solver._ramp import inner_inverse
 from torchspdhg.solver._step_sizes import StepSizes
 
 #: A block's step for each batch item, its filter's modes, and their coupling.
@@ -12,31 +14,53 @@ Metric = tuple[Tensor, Tensor, Tensor]
 
 
 class DualTables:
-    """For the blocks whose `weights` are given. Those with one weight are served together, by rank."""
+    """For the blocks whose `weights` are given. Those of like shape and rank are served together."""
 
     def __init__(self, sizes: StepSizes, weights: dict[int, Tensor]) -> None:
-        self._sizes, self._none = sizes, sizes.problem.like.new_zeros(0, 0)
-        self._weighted = {number: own for number, own in weights.items() if own.ndim}
-        ranks = defaultdict(list)
-        for number in weights.keys() - self._weighted.keys():
+        alike, problem = defaultdict(list), sizes.problem
+        for number, own in weights.items():
             ramp = sizes.ramps[number]
-            ranks[0 if ramp is None else len(ramp.gains)].append(number)
-        self._groups = [_Alike(sizes, {n: weights[n] for n in own}) for own in ranks.values()]
+            alike[own.shape, 0 if ramp is None else len(ramp.gains)].append(number)
+        self._groups: list[_Even | _Weighted] = []
+        for (shape, _), numbers in alike.items():
+            # Temporaries of an image's size fit in the room that is kept for the proof.
+            most = max(1, math.prod((*problem.batch_shape, *problem.shape)) // shape.numel())
+            for first in range(0, len(numbers), most):
+                chosen = {number: weights[number] for number in numbers[first : first + most]}
+                self._groups.append((_Weighted if shape else _Even)(sizes, chosen))
 
     def updated(self) -> dict[int, Metric]:
         """For the present balance."""
-        metrics = {n: metric for group in self._groups for n, metric in group.updated().items()}
-        for number, weights in self._weighted.items():
-            sigma, basis, coupling = self._sizes.sigma(number), self._none, self._none
-            if (ramp := self._sizes.ramps[number]) is not None:
-                basis = ramp.basis
-                coupling = ramp.coupling(sigma).expand(*weights.shape[:-1], -1, -1)
-            metrics[number] = sigma.contiguous(), basis, coupling.contiguous()
-        return metrics
+        return {n: metric for group in self._groups for n, metric in group.updated().items()}
 
 
-class _Alike:
-    """`Ramp.coupling` for several blocks at once. Each has views of tensors that change in place."""
+class _Weighted:
+    """Blocks with a weight for each ray, whose coupling is a matrix for each detector line."""
+
+    def __init__(self, sizes: StepSizes, weights: dict[int, Tensor]) -> None:
+        self._sizes, self._weights = sizes, weights
+        batch, first = sizes.problem.batch_shape, next(iter(weights.values()))
+        self._per_item = (*batch, *[1] * (first.ndim - len(batch)))
+        self._unit = torch.stack([sizes.unbalanced(n).expand(self._per_item) for n in weights])
+        self._basis = self._gains = first.new_zeros(0, 0)
+        if ramps := [ramp for n in weights if (ramp := sizes.ramps[n]) is not None]:
+            self._basis, gains = ramps[0].basis, torch.stack([ramp.gains for ramp in ramps])
+            self._gains = gains.view(len(ramps), *[1] * (first.ndim - 1), -1)
+
+    def updated(self) -> dict[int, Metric]:
+        sigmas = self._unit * self._sizes.memory["balance"].reshape(self._per_item)
+        couplings = sigmas.new_empty(len(sigmas), 0, 0)
+        if len(self._basis):
+            weights = torch.stack(list(self._weights.values()))
+            couplings = inner_inverse(self._basis, self._gains, weights, sigmas).contiguous()
+        return {
+            number: (sigma, self._basis, coupling)
+            for number, sigma, coupling in zip(self._weights, sigmas, couplings, strict=True)
+        }
+
+
+class _Even:
+    """Blocks with one weight, whose coupling is diagonal. Each has views of tensors that change in place."""
 
     def __init__(self, sizes: StepSizes, weights: dict[int, Tensor]) -> None:
         like, ramps = sizes.problem.like, [sizes.ramps[number] for number in weights]

@@ -63,17 +63,7 @@ class Ramp:
     def coupling(self, sigma: Tensor) -> Tensor:
         """Woodbury's inner inverse, for each batch item and, with weights, each detector line."""
         if self._cached is None or self._cached[0] is not sigma:
-            weights, rank = self.fit.weights, len(self.gains)
-            scale, inner = weights / (weights + sigma), self.gains / (1 - self.gains)
-            if weights.ndim:
-                products = (self.basis.unsqueeze(1) * self.basis).flatten(0, 1)
-                gram = scale.expand(*scale.shape[:-1], self.basis.shape[1]) @ products.T
-                inverse = torch.linalg.inv_ex(
-                    gram.unflatten(-1, (rank, rank)) + torch.diag_embed(inner)
-                ).inverse
-            else:
-                inverse = torch.diag_embed(1 / (scale + inner))
-            self._cached = sigma, inverse
+            self._cached = sigma, inner_inverse(self.basis, self.gains, self.fit.weights, sigma)
         return self._cached[1]
 
     def change(self, y: Tensor, projection: Tensor, sigma: Tensor) -> Tensor:
@@ -83,6 +73,17 @@ class Ramp:
         plain = sigma * scale * (projection - self.fit.data) - (1 - scale) * y
         modes = ((plain @ self.basis.T).unsqueeze(-2) @ self.coupling(sigma)).squeeze(-2)
         return plain - scale * (modes @ self.basis)
+
+
+def inner_inverse(basis: Tensor, gains: Tensor, weights: Tensor, sigma: Tensor) -> Tensor:
+    """`Ramp.coupling`. Leading axes may run over blocks that have the same `basis`."""
+    scale, inner = weights / (weights + sigma), gains / (1 - gains)
+    if not weights.ndim:
+        return torch.diag_embed(1 / (scale + inner))
+    products = (basis.unsqueeze(1) * basis).flatten(0, 1)
+    gram = scale.expand(*scale.shape[:-1], basis.shape[1]) @ products.T
+    gram = gram.unflatten(-1, (len(basis), len(basis))) + torch.diag_embed(inner)
+    return torch.linalg.inv_ex(gram).inverse.mT  # symmetric, and comes stored by columns
 
 
 def ramps_of(blocks: Sequence[Block], like: Tensor) -> list[Ramp | None]:
