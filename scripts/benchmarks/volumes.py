@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import torch
 from common import cone
-from resources import EXACT_MEMORY
+from matplotlib.image import imsave
 
 import torchspdhg as tsp
 
@@ -79,6 +79,7 @@ def in_pieces(folder, side):
         worst = (result.image - whole).norm(dim=(1, 2)).max() / whole.norm(dim=(1, 2)).mean()
         found = {"seconds": seconds, "MB above idle": (peak - idle) / 1e6, "epochs": result.epochs}
         found |= {"gap": float(result.gap), "worst slice's difference": float(worst)}
+        print(name, found, flush=True)
         rows.append({"run": name} | found | {"image": result.image})
         return result, peak - idle
 
@@ -94,11 +95,13 @@ def in_pieces(folder, side):
 def capped(folder, side, views, epochs, budget):
     write_scan(path := folder / "large.npy", side, views)
     flags = "--memory", budget, "--epochs", epochs, "--tol", 0, "--subsets", 6
-    seconds, peak, moved = command(path, side, folder / "large.h5", *flags, **EXACT_MEMORY)
+    seconds, peak, moved = command(path, side, folder / "large.h5", *flags)
     with h5py.File(folder / "large.h5") as file:
         truth = tsp.phantoms.shepp_logan((side // 8,) * 3).image()[side // 16]
         middle = torch.from_numpy(file["image"][side // 2 : side // 2 + 8]).mean(0)
         coarse, gap = torch.nn.functional.avg_pool2d(middle[None], 8)[0], float(file["gap"][()])
+        sections = np.hstack([file["image"][side // 2], file["image"][:, side // 2]])
+    imsave(folder.parent / "large-cone.png", sections, vmin=0, vmax=0.5, cmap="gray")
     row = {"epochs": epochs, "seconds": seconds, "peak GB, with torch": peak / 1e9, "gap": gap}
     row["volumes read and written"] = moved / (4 * side**3)
     row["error of the middle, binned by 8"] = float((coarse - truth).norm() / truth.norm())
@@ -109,4 +112,4 @@ def run(given):
     with tempfile.TemporaryDirectory(dir=given.output) as scratch:
         if given.quick:
             return capped(Path(scratch), 24, 24, 1, "400kB")
-        return in_pieces(Path(scratch), 192) | capped(Path(scratch), 768, 48, 2, "3.4GB")
+        return in_pieces(Path(scratch), 192) | capped(Path(scratch), 768, 48, 3, "3.4GB")
