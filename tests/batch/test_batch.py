@@ -284,6 +284,8 @@ def test_workers_get_distinct_gpus(monkeypatch):
 
     with _cluster.local_client(_cluster.worker_environments("cuda", None, 2, None)) as running:
         assert sorted(running.run(at_birth).values()) == [("5", "2", "2"), ("GPU-ab12", "2", "2")]
+        profiled = running.run(lambda dask_worker: "profile" in dask_worker.periodic_callbacks)
+        assert not any(profiled.values())  # its samples would count against the budget
     assert os.environ["CUDA_VISIBLE_DEVICES"] == "5, GPU-ab12"
 
 

@@ -112,6 +112,8 @@ def local_client(environments: list[dict[str, str]]) -> Iterator[Client]:
             "nthreads": 1,
             "turns": contextlib.nullcontext() if alike else asyncio.Lock(),
             "memory_limit": 0,
+            # Only a dashboard would read the profiler's samples, which grow by 20 MB a minute.
+            "config": {"distributed.worker.profile.enabled": False},
             "local_directory": scratch,
             "silence_logs": logging.CRITICAL,
         }
