@@ -13,6 +13,7 @@ import torchspdhg as tsp
 from tests import mishaps
 from tests.helpers import random, relative, turn
 from tests.mishaps import Run
+from torchspdhg.ct.checks.signs import signs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchspdhg.TorchspdhgWarning")
 SEEDS = range(2)
@@ -282,3 +283,15 @@ def test_spots_are_named_and_a_thin_wire_is_not(seed):
     spotted = plain + 60 * torch.tensor(random.random(wired.shape) < 0.003)
     for data, named in ((wired, False), (spotted, True)):
         assert ("outliers" in kinds(tsp.reconstruct(data, geometry, epochs=0, tol=0))) == named
+
+
+@pytest.mark.parametrize(("side", "views"), [(24, 24), (32, 90), (64, 48), (96, 24)])
+def test_rays_that_graze_a_thin_skull_are_no_spots(side, views):
+    geometry = tsp.ConeBeam(
+        turn(views, 360),
+        (side, side),
+        source_to_axis=2 * side,
+        source_to_detector=4 * side,
+        pixel_size=2,
+    )
+    assert not signs_of(tsp.Scan(tsp.phantoms.shepp_logan((side,) * 3).project(geometry), geometry))

@@ -105,7 +105,9 @@ def _spots(plane: np.ndarray) -> list[Finding]:
     """A thin wire stands out from its neighbours too, but it leaves the sum of its view as it is."""
     along, across = (plane - _median_of_three(plane, axis) for axis in (1, 0))
     least = max(_SPOT * levels.contrast_of(plane), 12 * float(levels.noise_of(plane)))
-    spots = (np.minimum(np.abs(along), np.abs(across)) > least) & (along * across > 0)
+    # A ray that grazes a thin wall stands out as well, but by less than its neighbours differ.
+    edge = scipy.ndimage.morphological_gradient(plane, footprint=[[1, 1, 1, 0, 1, 1, 1]])
+    spots = (np.minimum(np.abs(along), np.abs(across)) > edge.clip(least)) & (along * across > 0)
     added, seen = (np.diff(values.sum(1), 2) for values in (along * spots, plane))
     if not added @ seen > 0.7 * added @ added:
         return []
