@@ -98,9 +98,10 @@ def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
 def _bias(solver: RunView, model: Model, geometry: Geometry, views: int) -> Tensor:
     """The mean square residual that balances the prior's pull `u`: `⟨u, (AᵀA)⁻¹u⟩` for each ray."""
     problem, items = solver.problem, math.prod(solver.problem.batch_shape)
-    pull = torch.zeros_like(solver.x)
-    for block, y in zip(problem.regularizers, solver.y[len(problem.data) :], strict=True):
-        pull += block.A.T(y)
+    priors = zip(problem.regularizers, solver.y[len(problem.data) :], strict=True)
+    # A sum from zeros would take one more volume, at the peak of the run's memory.
+    pulls = [block.A.T(y) for block, y in priors] or [torch.zeros_like(solver.x)]
+    pull = sum(pulls[1:], pulls[0])
     height, width = model.grid[-2:]
     pull, image = (problem.image(v).reshape(items, -1, height, width) for v in (pull, solver.x))
     slices, chosen = pull.shape[1], slice(pull.shape[1] // 16, None, max(1, pull.shape[1] // 8))
