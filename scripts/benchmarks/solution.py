@@ -64,7 +64,7 @@ def against(rows, seconds):
 
 def run(given):
     cases = list(itertools.islice(problems(48 if given.quick else 512), 1 if given.quick else None))
-    figure, panels = new_figure(2, math.ceil(len(cases) / 2), 3.8, 3.0, sharey=True)
+    figure, panels = new_figure(2, math.ceil(len(cases) / 2), 3.8, 3.0, sharex=True, sharey=True)
     races, defaults = [], []
     for number, (panel, (name, scan, shape, tv)) in enumerate(
         zip(panels.T.flat, cases, strict=False)
@@ -106,6 +106,7 @@ def run(given):
             panel.loglog(rows[:, 1], rows[:, 2], ".-", markersize=3, label=label)
         panel.axhline(TARGET, color="0.4", linestyle=":")
         panel.set(title=name, xlabel="seconds")
+        panel.tick_params(which="minor", labelbottom=False)
         epochs = needed(curves["ours"], 0)
         fewest = best_on_grid(
             solve, reference, "auto", (0.3, 0.6, 0.15, 1.2), int(min(epochs, 100))
@@ -126,7 +127,7 @@ def run(given):
             }
         )
         print(races[-1], defaults[-1], flush=True)
-    panels[0, 0].legend(frameon=False, fontsize=8)
+    figure.legend(*panels[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
     for panel in panels[:, 0]:
         panel.set_ylabel("distance to the minimiser")
     save_figure(figure, given.output / "time-to-solution.png", dpi=90)

@@ -22,8 +22,8 @@ def cases(size):
     yield "Poisson", tsp.Scan(counts, geometry, background=4.0), "poisson"
 
 
-def seconds(solve, reference, limit=math.inf, seeds=1, **method):
-    """The mean over the seeds, set-up included."""
+def seconds(solve, reference, limit, seeds, **method):
+    """The median over the seeds, set-up included."""
     times = []
     for seed in range(seeds):
         monitors = [Distance(reference, 0.01), NoGap()]
@@ -34,26 +34,25 @@ def seconds(solve, reference, limit=math.inf, seeds=1, **method):
             callback=lambda s: s.seconds > limit,
             **method,
         )
-        if not run.converged:
-            return math.inf
-        times.append(run.history["seconds"][-1])
-    return float(np.mean(times))
+        times.append(run.history["seconds"][-1] if run.converged else math.inf)
+    return float(np.median(times))
 
 
 def run(given):
     sizes, counts = ((16,), (3,)) if given.quick else ((96, 192), (3, 10, 30, 90))
     figure, panels = new_figure(len(sizes), 2, 4.2, 3.2, sharex=True, sharey=True)
-    rows = []
+    rows, seeds = [], 1 if given.quick else 5
     for size, pair in zip(sizes, panels, strict=True):
         for panel, (name, scan, fit) in zip(pair, cases(size), strict=True):
             model = tsp.Model(fit=fit, image_shape=(size, size)).settled(scan)
             solve = functools.partial(tsp.reconstruct, scan, model=model, mend=False, tol=0)
             reference = solve(epochs=10 if given.quick else 200, monitors=NoGap(), seed=9).image
-            default = seconds(solve, reference, 0.1 if given.quick else math.inf)
+            default = seconds(solve, reference, 0.1 if given.quick else math.inf, seeds)
             limit, table = 0.1 if given.quick else SLOWEST * default, {}
             for sampling in SAMPLINGS:
                 found = [
-                    seconds(solve, reference, limit, subsets=n, sampling=sampling) for n in counts
+                    seconds(solve, reference, limit, seeds, subsets=n, sampling=sampling)
+                    for n in counts
                 ]
                 table |= {
                     (n, sampling): value / default for n, value in zip(counts, found, strict=True)
