@@ -219,8 +219,13 @@ def test_the_weight_falls_with_texture_and_sees_correlated_noise():
             .weight
         )
 
-    assert weight(flat * (1 + 4 * grain), white) < 0.75 * weight(flat, white)
+    textured = flat * (1 + 4 * grain)
+    assert weight(textured, white) < 0.75 * weight(flat, white)
     assert 0.6 < weight(flat, blurred) / weight(flat, white) < 1.2
+    assert weight(textured, blurred) < 0.9 * weight(textured, white)
+    # Slow disturbances on white noise are no blur, and spare no detail.
+    slow = scipy.ndimage.gaussian_filter1d(np.random.default_rng(1).normal(0, 1, white.shape), 3)
+    assert weight(textured, white + slow) > weight(textured, white)
 
 
 def test_rings_of_every_kind_go_and_a_cylinder_on_the_axis_stays():

@@ -19,6 +19,7 @@ _EDGE_ERROR = 0.43  # of the roughness that is not noise: what a grid cannot fit
 _MOST_ERROR = 0.6  # of the step between neighbouring bins; outliers would give more
 _FLAT, _USUAL = 1.6, 0.8  # the weight over a voxel's error: for a flat object, and an unknown one
 _TEXTURED = 0.09  # the typical step, over the error in a voxel, from which the weight falls
+_DETAILED = 0.2  # likewise, from which it falls further if the noise is correlated
 _GRID_SCALE, _MOST_VIEWS = 1.17, 6.0  # per voxel of a side, beyond which they add nothing new
 _SIDES, _USUAL_SIDE = (64, 512), 128
 _SPIKE = 10  # steps between neighbouring bins, beyond which a lone value is no edge
@@ -59,7 +60,8 @@ def automatic_tv(
     misfit = torch.minimum(_EDGE_ERROR * edges, _MOST_ERROR * slope * typical**0.5)
     views, bins = len(geometry), geometry.shape[-1]
     if large := views >= _LEAST_SHAPE[0] and bins >= _LEAST_SHAPE[1]:
-        noise = _noise_between_views(_planes(scan, batch_ndim), scan) * harmonic.sqrt()
+        noise, whiteness = _noise_between_views(_planes(scan, batch_ndim), scan)
+        noise = noise * harmonic.sqrt()
     ray = torch.hypot(noise, misfit)
     deviation = (ray / typical**0.5).nan_to_num(0, 0)
     if large and (found := _texture(scan, batch_ndim, voxel_size)) is not None:
@@ -69,6 +71,8 @@ def automatic_tv(
         shrinking = (1 + (step / in_voxel / _TEXTURED).square()) ** -0.25 * (
             step / mean_step
         ) ** 0.28
+        # Blurred noise spares the fine detail, which is then worth keeping.
+        shrinking *= whiteness ** (3 / (1 + (_DETAILED * in_voxel / step).square()))
         # On a coarse grid most voxels are near an edge, which is easily taken for texture.
         trust = float(np.interp(max(shape[-2:]), *_TOLD_APART))
         factor = (_FLAT * shrinking**trust).nan_to_num(_USUAL)
@@ -128,10 +132,10 @@ def _texture(scan: Scan, batch_ndim: int, voxel_size: float) -> tuple[Tensor, Te
     return texture(_planes(scan, batch_ndim), geometry, voxel_size) if geometry.ndim == 2 else None
 
 
-def _noise_between_views(planes: Tensor, scan: Scan) -> Tensor:
-    """The noise at low frequencies along the detector, where a scintillator's blur does not hide it.
+def _noise_between_views(planes: Tensor, scan: Scan) -> tuple[Tensor, Tensor]:
+    """The noise at low frequencies along the detector, which no blur hides, and its share at higher ones.
 
-    There an object changes slowly from view to view, so a high difference over the views leaves only noise.
+    An object's low frequencies change slowly from view to view, so a high difference leaves only noise.
     Uneven angles and motion break that; the middling frequencies then set a limit.
     """
     values, arc = planes.double().numpy(), 2 * math.pi
@@ -141,16 +145,23 @@ def _noise_between_views(planes: Tensor, scan: Scan) -> Tensor:
     views, bins = values.shape[-2:]
     slow = min(max(int(0.8 * views / arc), 6), bins // 2, 128)
     modes = values @ np.cos(math.pi / bins * np.outer(np.arange(bins) + 0.5, np.arange(2, slow)))
-    lags = np.arange(-8, 9)
-    bell, wave = np.exp(-((lags / 1.6) ** 2) / 2), np.cos(0.36 * math.pi * lags)
-    taps = bell * (wave - bell @ wave / bell.sum())
+    low = _deviation(np.diff(modes, 8, 2) * (2 / bins) ** 0.5, 8)
     some = np.diff(values[:, :, views // 2 - min(views // 2, 64) :][:, :, :128], 4, 2)
-    middling = scipy.ndimage.convolve1d(some, taps / np.linalg.norm(taps))[..., 8:-8]
+    middling, high = (_deviation(_band(some, share), 4) for share in (0.36, 0.6))
+    noise = torch.minimum(low, _MOST_CORRELATION * middling)
+    # Motion raises the lowest band, and an object the middle one. Only a blur lowers each in turn.
+    return noise, torch.maximum(middling / noise, high / middling).nan_to_num(1).clamp(max=1)
 
-    def deviation(differences: np.ndarray, order: int) -> Tensor:
-        sizes = torch.from_numpy(np.abs(differences)).flatten(1)
-        median = sizes.masked_fill(sizes == 0, math.nan).nanmedian(1).values.nan_to_num(0)
-        return median / (NORMAL_MEDIAN * math.comb(2 * order, order) ** 0.5)
 
-    low = deviation(np.diff(modes, 8, 2) * (2 / bins) ** 0.5, 8)
-    return torch.minimum(low, _MOST_CORRELATION * deviation(middling, 4))
+def _band(lines: np.ndarray, share: float) -> np.ndarray:
+    """What lies near that share of the highest frequency, with white noise at its own size."""
+    lags = np.arange(-8, 9)
+    bell, wave = np.exp(-((lags / 1.6) ** 2) / 2), np.cos(share * math.pi * lags)
+    taps = bell * (wave - bell @ wave / bell.sum())
+    return scipy.ndimage.convolve1d(lines, taps / np.linalg.norm(taps))[..., 8:-8]
+
+
+def _deviation(differences: np.ndarray, order: int) -> Tensor:
+    sizes = torch.from_numpy(np.abs(differences)).flatten(1)
+    median = sizes.masked_fill(sizes == 0, math.nan).nanmedian(1).values.nan_to_num(0)
+    return median / (NORMAL_MEDIAN * math.comb(2 * order, order) ** 0.5)
