@@ -32,4 +32,4 @@ def show_convergence(
         panel.axhline(tol, color="0.4", linestyle=":", label="tolerance")
     panel.set(xlabel="epoch", ylabel="relative size")
     if panel.lines:
-        panel.legend(frameon=False)
+        panel.legend(frameon=False, fontsize=8, loc="lower left")
