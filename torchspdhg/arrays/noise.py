@@ -15,12 +15,13 @@ def sample_lines(values: Tensor, batch_ndim: int) -> Tensor:
 
 
 def noise_level(lines: Tensor, weights: Tensor | None = None) -> Tensor:
-    """Each item's deviation at weight 1, from the median of third differences along the lines.
+    """Each item's deviation at weight 1, from the median of third differences along the lines."""
+    return nonzero_median(_third_differences(lines, weights)) / NORMAL_MEDIAN
 
-    Differences that are exactly zero come from padding or clipping, and are left out.
-    """
-    rough = _third_differences(lines, weights)
-    return rough.masked_fill(rough == 0, math.nan).nanmedian(1).values.nan_to_num(0) / NORMAL_MEDIAN
+
+def nonzero_median(sizes: Tensor) -> Tensor:
+    """Each row's median, without the exact zeros that come from padding or clipping."""
+    return sizes.masked_fill(sizes == 0, math.nan).nanmedian(1).values.nan_to_num(0)
 
 
 def roughness(lines: Tensor, weights: Tensor | None = None) -> Tensor:

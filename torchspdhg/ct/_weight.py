@@ -8,7 +8,13 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.noise import NORMAL_MEDIAN, noise_level, roughness, sample_lines
+from torchspdhg.arrays.noise import (
+    NORMAL_MEDIAN,
+    noise_level,
+    nonzero_median,
+    roughness,
+    sample_lines,
+)
 from torchspdhg.ct._fbp import has_fbp
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct._texture import texture
@@ -162,6 +168,5 @@ def _band(lines: np.ndarray, share: float) -> np.ndarray:
 
 
 def _deviation(differences: np.ndarray, order: int) -> Tensor:
-    sizes = torch.from_numpy(np.abs(differences)).flatten(1)
-    median = sizes.masked_fill(sizes == 0, math.nan).nanmedian(1).values.nan_to_num(0)
+    median = nonzero_median(torch.from_numpy(np.abs(differences)).flatten(1))
     return median / (NORMAL_MEDIAN * math.comb(2 * order, order) ** 0.5)

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 import numpy as np
 import scipy
 
+from torchspdhg.arrays.noise import NORMAL_MEDIAN
 from torchspdhg.geometry.rotating import harmonic_waves
 
 FEWEST_VIEWS, FEWEST_BINS = 16, 24  # below these, nothing can be told from chance
-_NORMAL_MEDIAN = 0.6745
 _FLAT = 0.015  # of the contrast: the most that air may slope, or differ from the lowest level
 _HARMFUL = 0.009  # of the contrast: a smaller error in the air level does not show in the image
 _LOST = 0.1  # of a view's usual mass
@@ -24,7 +24,7 @@ def large_enough(shape: tuple[int, ...]) -> bool:
 
 def spread(values: np.ndarray, axis: int | None = None) -> np.ndarray:
     """The deviation of values about zero, from their median size."""
-    return np.median(np.abs(values), axis) / _NORMAL_MEDIAN
+    return np.median(np.abs(values), axis) / NORMAL_MEDIAN
 
 
 def noise_of(plane: np.ndarray, axis: int | None = None) -> np.ndarray:

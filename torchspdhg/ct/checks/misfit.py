@@ -8,7 +8,7 @@ import scipy
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.noise import noise_level, roughness, sample_lines
+from torchspdhg.arrays.noise import NORMAL_MEDIAN, noise_level, roughness, sample_lines
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.ct._center import estimate_center
 from torchspdhg.ct._corrections import select_views
@@ -67,7 +67,7 @@ def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
     if len(geometry) > 1:  # noise that a scintillator has blurred still differs from view to view
         changes = sample_lines(residual.diff(dim=-geometry.ndim), batch)
         changes = (changes - changes.mean(-1, keepdim=True)).abs().flatten(1).median(1).values
-        noise = ((changes / 0.6745).square() / 2).clamp(white, _MOST_CORRELATION**2 * white)
+        noise = ((changes / NORMAL_MEDIAN).square() / 2).clamp(white, _MOST_CORRELATION**2 * white)
     bias = _bias(solver, model, geometry, views) / (kept.mean((1, 2)) / usable).clamp(min=1e-300)
     floor = _SOLVER_ERROR**2 * (kept * lines.square()).mean((1, 2))
     expected = (
