@@ -8,14 +8,14 @@ from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._model import OPTIONS as MODEL_OPTIONS
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._reconstruct import described, reconstruct
-from torchspdhg.ct._rings import can_remove_rings, center_despite_rings
 from torchspdhg.ct._scan import NoUsableRay, Scan, as_scan, with_emission
-from torchspdhg.ct._steps import checked_steps
 from torchspdhg.ct._validate import held_out_error, split
 from torchspdhg.ct.checks.levels import listed
-from torchspdhg.ct.checks.mends import Mends
 from torchspdhg.ct.checks.signs import signs_of
-from torchspdhg.ct.checks.survey import Survey
+from torchspdhg.ct.corrections._mends import Mends
+from torchspdhg.ct.corrections._rings import can_remove_rings, center_despite_rings
+from torchspdhg.ct.corrections._steps import checked_steps
+from torchspdhg.ct.corrections._survey import Survey
 
 __all__ = [
     "MODEL_OPTIONS",

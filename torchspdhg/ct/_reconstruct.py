@@ -15,7 +15,6 @@ from torchspdhg.arrays.tensors import detached, needs_gradient, non_negative_par
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
 from torchspdhg.base.checks import non_negative, warn, whole
 from torchspdhg.base.files import FilePath, remove
-from torchspdhg.base.notes import as_note
 from torchspdhg.ct._checkpoints import (
     checkpoint_path,
     checkpointing,
@@ -27,7 +26,7 @@ from torchspdhg.ct._judge import judge
 from torchspdhg.ct._model import OPTIONS, Model
 from torchspdhg.ct._recipe import Recipe
 from torchspdhg.ct._scan import Scan, as_scan, with_emission
-from torchspdhg.ct.checks.survey import mended
+from torchspdhg.ct.corrections._in_memory import corrected
 from torchspdhg.ct.pieces import LostRank, Pieces, rows_of
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import Denoiser
@@ -166,7 +165,9 @@ def reconstruct(
     mend = mend and isinstance(sinogram, Scan) and scan.mends is None and FITS[model.fit].attenuates
     inputs = {name: values for name, values in scan.arrays().items() if needs_gradient(values)}
     # Version 1 knew no mending.
-    scan = _mended(scan.detach(), mend and not (begun and begun.version == 1), align, bool(inputs))
+    scan = corrected(
+        scan.detach(), mend and not (begun and begun.version == 1), align, bool(inputs)
+    )
     if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
         device = "auto"
     kept = begun.weight if begun and (model.weight, model.prior) == ("auto", "tv") else None
@@ -253,22 +254,6 @@ def _one_for_each_weight(scan: Scan, model: Model) -> Scan:
         return scan
     count = len(model.weight)
     return scan.mapped(lambda values: values.reshape(own).expand(count, *own))
-
-
-def _mended(scan: Scan, mend: bool, align: bool, followed: bool) -> Scan:
-    if not (mend or (align and (scan.mends or {}).get("shifts") is None)):
-        return scan
-    new = mended(scan, {"no_mend": not mend, "align": align})
-    for note in (note for note in new.notes[len(scan.notes) :] if as_note(note).kind == "mend"):
-        warn(note)
-    before, after = scan.arrays(), new.arrays()
-    if followed and not (
-        before.keys() == after.keys() and all(map(torch.equal, before.values(), after.values()))
-    ):
-        raise InputError(
-            "a gradient cannot follow the mending of this scan; mend it first, or pass mend=False"
-        )
-    return new
 
 
 def described(result: Result, model: Model, scan: Scan, geometry: Geometry | None = None) -> Result:

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.ct._corrections import select_views
+from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
 from torchspdhg.errors import InputError
 from torchspdhg.solver import SPDHG

@@ -1,18 +1,23 @@
 """Steps between a detector's counts and a clean sinogram. Each returns a new `Scan`."""
 
-from torchspdhg.ct._corrections import (
-    bin_pixels,
-    crop,
+from torchspdhg.ct._resampling import bin_pixels, crop, select_views
+from torchspdhg.ct.corrections._detector import (
     from_counts,
     mask_rays,
     normalize_air,
     remove_outliers,
-    select_views,
     suppress_rings,
 )
-from torchspdhg.ct._physics import CorrectHardening, RetrievePhase
-from torchspdhg.ct._rings import RemoveRings
-from torchspdhg.ct._steps import BinPixels, NormalizeAir, RemoveOutliers, Step, SuppressRings, run
+from torchspdhg.ct.corrections._physics import CorrectHardening, RetrievePhase
+from torchspdhg.ct.corrections._rings import RemoveRings
+from torchspdhg.ct.corrections._steps import (
+    BinPixels,
+    NormalizeAir,
+    RemoveOutliers,
+    Step,
+    SuppressRings,
+    run,
+)
 
 __all__ = [
     "BinPixels",

@@ -11,8 +11,8 @@ from torch import Tensor
 from torchspdhg.arrays.noise import NORMAL_MEDIAN, noise_level, roughness, sample_lines
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.ct._center import estimate_center
-from torchspdhg.ct._corrections import select_views
 from torchspdhg.ct._model import Model
+from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.checks import levels
 from torchspdhg.ct.checks.signs import Finding, finding, hardening

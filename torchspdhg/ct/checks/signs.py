@@ -7,8 +7,8 @@ from torchspdhg.base.notes import as_note
 from torchspdhg.ct._center import middle_rows
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.checks import levels
-from torchspdhg.ct.checks.mends import lines_of, masked_shares
 from torchspdhg.ct.checks.turns import impossible_angles
+from torchspdhg.ct.corrections._mends import lines_of, masked_shares
 from torchspdhg.geometry import Geometry, ParallelBeam
 from torchspdhg.geometry.rotating import Rotating
 

@@ -8,8 +8,8 @@ from torch import Tensor
 
 from torchspdhg.arrays.noise import roughness
 from torchspdhg.ct._center import estimate_center
-from torchspdhg.ct._corrections import bin_pixels, select_views
 from torchspdhg.ct._model import Model
+from torchspdhg.ct._resampling import bin_pixels, select_views
 from torchspdhg.ct._scan import Scan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import Rotating

@@ -9,12 +9,13 @@ import torch
 from torchspdhg.arrays.noise import NORMAL_MEDIAN
 from torchspdhg.base.notes import Note
 from torchspdhg.ct._center import estimate_center, one_plane
-from torchspdhg.ct._corrections import select_views, suppress_rings
 from torchspdhg.ct._model import Model
+from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
-from torchspdhg.ct._steps import Step
 from torchspdhg.ct.checks.levels import large_enough
 from torchspdhg.ct.checks.trials import as_trial
+from torchspdhg.ct.corrections._detector import suppress_rings
+from torchspdhg.ct.corrections._steps import Step
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
 from torchspdhg.geometry.rotating import Rotating

@@ -13,9 +13,9 @@ from torchspdhg.base.units import METRES
 from torchspdhg.ct._center import estimate_center, one_plane
 from torchspdhg.ct._fbp import fbp
 from torchspdhg.ct._scan import Scan
-from torchspdhg.ct._steps import Step
 from torchspdhg.ct.checks.levels import find_air
 from torchspdhg.ct.checks.trials import as_trial
+from torchspdhg.ct.corrections._steps import Step
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating

@@ -10,10 +10,10 @@ import torch
 from torch import Tensor
 
 from torchspdhg.base.plain import plain
-from torchspdhg.ct._corrections import select_views
+from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
-from torchspdhg.ct.checks.shifts import moved_across, read_at_rows
 from torchspdhg.ct.checks.turns import angles_of
+from torchspdhg.ct.corrections._shifts import moved_across, read_at_rows
 from torchspdhg.geometry.rotating import Rotating
 
 _VALUES_AT_ONCE = 2**22

@@ -4,8 +4,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torchspdhg.ct import _corrections
+from torchspdhg.ct._resampling import bin_pixels
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct.corrections import _detector
 from torchspdhg.errors import InputError
 
 
@@ -36,7 +37,7 @@ class RemoveOutliers(Step):
     threshold: float = 6.0
 
     def apply(self, scan: Scan) -> Scan:
-        return _corrections.remove_outliers(scan, self.threshold)
+        return _detector.remove_outliers(scan, self.threshold)
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class NormalizeAir(Step):
     columns: int = 20
 
     def apply(self, scan: Scan) -> Scan:
-        return _corrections.normalize_air(scan, self.columns)
+        return _detector.normalize_air(scan, self.columns)
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,7 @@ class SuppressRings(Step):
     width: int = 21
 
     def apply(self, scan: Scan) -> Scan:
-        return _corrections.suppress_rings(scan, self.width)
+        return _detector.suppress_rings(scan, self.width)
 
 
 @dataclass(frozen=True)
@@ -78,7 +79,7 @@ class BinPixels(Step):
     factor: int
 
     def apply(self, scan: Scan) -> Scan:
-        return _corrections.bin_pixels(scan, self.factor)
+        return bin_pixels(scan, self.factor)
 
 
 def checked_steps(steps: Iterable[Step]) -> list[Step]:

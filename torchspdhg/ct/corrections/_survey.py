@@ -11,9 +11,9 @@ from torchspdhg.base.notes import Note
 from torchspdhg.ct._center import estimate_center, middle_rows
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.checks import levels, turns
-from torchspdhg.ct.checks.mends import Mends, lines_of, masked_shares
-from torchspdhg.ct.checks.shifts import shifts_across, shifts_along
 from torchspdhg.ct.checks.trials import as_trial
+from torchspdhg.ct.corrections._mends import Mends, lines_of, masked_shares
+from torchspdhg.ct.corrections._shifts import shifts_across, shifts_along
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import ConeBeam, Laminography
 from torchspdhg.geometry.rotating import Rotating, harmonic_waves

@@ -1,0 +1,1 @@
+"""Every change to a scan between its counts and its reconstruction."""
