@@ -7,9 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import upload
-from torchspdhg.ct._filter import obliquity
-from torchspdhg.geometry import ConeBeam, FanBeam, ParallelBeam
-from torchspdhg.geometry.rotating import Rotating, RotatingPanel, rotation_axes
+from torchspdhg.geometry.rotating import Rotating, rotation_axes
 from torchspdhg.kernels import Landing, Rays, choose_backend, interpolating_projector
 from torchspdhg.operators import LinearOperator
 
@@ -24,7 +22,7 @@ class Interpolation(LinearOperator):
         self._geometry, self._margin, self._voxel_size = geometry, margin, voxel_size
 
     def forward(self, x: Tensor) -> Tensor:
-        if isinstance(geometry := self._geometry, ParallelBeam):
+        if (geometry := self._geometry).is_parallel_slice:
             wide = geometry.replace(
                 detector_size=x.shape[-1], center=geometry.center + self._margin
             )
@@ -57,16 +55,16 @@ def landing_of(geometry: Rotating, margin: int, voxel_size: float) -> Landing:
     def along(direction: np.ndarray) -> np.ndarray:
         return np.hstack([voxel_size * direction, -dot(direction, origin)])
 
-    middle_row = getattr(geometry, "center_row", 0.0)
-    if not isinstance(geometry, FanBeam | ConeBeam):
+    middle_row = geometry.central_row(0.0)
+    if not geometry.divergent:
         one = np.broadcast_to([0.0, 0.0, 0.0, 1.0], (len(geometry), 4))
         column, row = (along(axis) / geometry.pixel_size for axis in (u, v))
         return Landing(np.stack([column + center * one, row + middle_row * one, one, one], 1))
-    normal, scale = np.cross(v, u), geometry.source_to_detector / geometry.pixel_size
+    normal, scale = np.cross(v, u), geometry.detector_distance / geometry.pixel_size
     column, row, depth, distance = (
-        along(axis) / geometry.source_to_axis for axis in (u, v, normal, onward)
+        along(axis) / geometry.source_radius for axis in (u, v, normal, onward)
     )
-    if isinstance(geometry, FanBeam) and geometry.curved:
+    if geometry.detector_radius < math.inf:
         return Landing(np.stack([column, row, depth, distance], 1), (center, scale))
     # A turned panel meets the central ray at a slant, so measure from that ray's pixel.
     column, row = (
@@ -84,16 +82,17 @@ def for_transpose(
     That is far faster, and good enough for a start. It leaves a faint moiré. Its weight falls with the
     distance as FDK's does, but in a fan by one power less.
     """
-    if isinstance(geometry, RotatingPanel):
-        reach = max(shape[1:]) * voxel_size / getattr(geometry, "source_to_axis", math.inf)
+    if geometry.ndim == 3:
+        reach = max(shape[1:]) * voxel_size / geometry.source_radius
         extra = math.ceil(geometry.shape[1] * reach / 2)
         filtered = torch.nn.functional.pad(filtered, (0, 0, extra, extra), "replicate")
-        sizes = {"detector_shape": filtered.shape[-2:], "center_row": geometry.center_row + extra}
+        row = geometry.central_row(0.0) + extra
+        sizes = {"detector_shape": filtered.shape[-2:], "center_row": row}
     else:
-        if getattr(geometry, "curved", False):  # a wider arc might reach behind the source
+        if geometry.detector_radius < math.inf:  # a wider arc might reach behind the source
             filtered, margin = filtered[..., margin:-margin], 0
         sizes = {"detector_size": filtered.shape[-1]}
     wide = geometry.replace(center=geometry.center + margin, **sizes)
     scale = (geometry.voxel_size / voxel_size) ** (geometry.ndim - 1) / voxel_size
-    slant = obliquity(wide) if geometry.divergent else np.ones(1)
+    slant = wide.obliquity() if geometry.divergent else np.ones(1)
     return wide, filtered * upload(slant * scale, filtered.device, filtered.dtype)

@@ -5,8 +5,7 @@ from typing import Any
 
 from torchspdhg.base.checks import shape_of
 from torchspdhg.ct._scan import Scan
-from torchspdhg.geometry import ConeBeam, Geometry
-from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.geometry import Geometry
 
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
 _PADDINGS, _SPARE = (1.5, 3.0), 1.15
@@ -25,8 +24,8 @@ def default_subsets(geometry: Geometry) -> int:
 
 def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int, ...]:
     """The voxels to add on each side of each axis, if the object reaches beyond the detector."""
-    geometry, margins = scan.geometry, [0] * len(shape)
-    if not isinstance(geometry, Rotating):
+    geometry, margins = scan.geometry.rotating(), [0] * len(shape)
+    if geometry is None:
         return tuple(margins)
     axes = tuple(range(scan.sinogram.ndim - 1))
     profile = scan.filled().mean(axes)
@@ -37,16 +36,17 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
     if max(edges) > _TRUNCATED * float(profile.max()) > 0:
         # A cylinder whose shadow is this high at the edge is so many times as wide as the detector.
         wider = _SPARE / math.sqrt(max(1 - (max(edges) / float(profile.max())) ** 2, 1e-6))
-        room = 1.3 * getattr(geometry, "source_to_axis", math.inf) / (max(shape[-2:]) * voxel_size)
+        room = 1.3 * geometry.source_radius / (max(shape[-2:]) * voxel_size)
         most = min(_PADDINGS[1] if geometry.ndim == 2 else 2.0, room)
         factor = max(_PADDINGS[0], min(wider, most))
         margins[-2:] = [math.ceil(side * (factor - 1) / 2) for side in shape[-2:]]
-    if isinstance(geometry, ConeBeam):
+    if geometry.is_cone:
         heights = scan.sinogram.transpose(-2, -1).mean(axes)
         if float(heights[[0, -1]].max()) > _TRUNCATED * float(heights.max()) > 0:
             # The outer rays climb on beyond the axis, through slices that the grid must hold.
-            reach = (shape[-1] / 2 + margins[-1]) * voxel_size / geometry.source_to_axis
-            farthest = max(geometry.center_row, geometry.shape[1] - 1 - geometry.center_row)
+            reach = (shape[-1] / 2 + margins[-1]) * voxel_size / geometry.source_radius
+            row = geometry.central_row(0.0)
+            farthest = max(row, geometry.shape[1] - 1 - row)
             margins[0] = math.ceil(farthest * geometry.voxel_size / voxel_size * reach) + 1
     return tuple(margins)
 

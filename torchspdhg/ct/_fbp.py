@@ -12,7 +12,7 @@ from torchspdhg.ct._backprojection import Interpolation, for_transpose
 from torchspdhg.ct._circular import as_circular, read_at
 from torchspdhg.ct._filter import Filter
 from torchspdhg.ct._scan import Scan, as_scan
-from torchspdhg.geometry import Geometry, ParallelBeam
+from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.kernels.devices import place
 from torchspdhg.operators import Radon
@@ -121,7 +121,7 @@ def spread_roughly(
     filtered: Tensor, geometry: Rotating, margin: int, shape: tuple[int, ...], voxel_size: float
 ) -> Tensor:
     """The back-projection that a start takes."""
-    if isinstance(geometry, ParallelBeam):
+    if geometry.is_parallel_slice:
         return _interpolated(filtered, geometry, margin, shape, voxel_size)
     wide, values = for_transpose(filtered, geometry, margin, shape, voxel_size)
     return Radon(wide, shape, voxel_size).T(values)

@@ -11,7 +11,6 @@ from torch import Tensor
 from torchspdhg.arrays.tensors import upload
 from torchspdhg.base.checks import named
 from torchspdhg.ct._redundancy import ray_weights
-from torchspdhg.geometry import ConeBeam, FanBeam, Laminography
 from torchspdhg.geometry.rotating import Rotating
 
 WINDOWS: dict[str, Any] = {
@@ -37,14 +36,18 @@ class Filter:
         window: str,
         like: Tensor,
     ) -> None:
-        taper, bins, fans = named("window", window, WINDOWS), geometry.shape[-1], _fans(geometry)
+        taper, bins, fans = (
+            named("window", window, WINDOWS),
+            geometry.shape[-1],
+            geometry.fan_angles(),
+        )
         reach = math.hypot(*shape[-2:]) / 2 * voxel_size / geometry.voxel_size
         nearer = min(geometry.center, bins - 1 - geometry.center)
         self.margin = min(max(math.ceil(reach - nearer), 1), 2 * bins)
         self.size = scipy.fft.next_fast_len(2 * (bins + self.margin), True)
         response = _response(geometry, self.size) * taper(scipy.fft.rfftfreq(self.size))
         self._response, self._slant = (
-            upload(table, like.device, like.dtype) for table in (response, obliquity(geometry))
+            upload(table, like.device, like.dtype) for table in (response, geometry.obliquity())
         )
         self._weights, self._ndim = ray_weights(geometry, fans), geometry.ndim
 
@@ -59,30 +62,14 @@ class Filter:
         return filtered[..., : padded.shape[-1]].contiguous()
 
 
-def _fans(geometry: Rotating) -> np.ndarray:
-    fan = geometry.central_fan() if isinstance(geometry, ConeBeam) else geometry
-    return fan.fan_angles() if isinstance(fan, FanBeam) else np.zeros(geometry.shape[-1])
-
-
-def obliquity(geometry: Rotating) -> np.ndarray:
-    """The cosine of each ray's angle to the central ray, or to the plane of rotation."""
-    fans = _fans(geometry)
-    if isinstance(geometry, ConeBeam):
-        heights = (np.arange(geometry.shape[1]) - geometry.center_row)[
-            :, None
-        ] * geometry.pixel_size
-        return 1 / np.sqrt(1 + np.tan(fans) ** 2 + (heights / geometry.source_to_detector) ** 2)
-    return np.cos(fans + (geometry.tilt if isinstance(geometry, Laminography) else 0))
-
-
 def _response(geometry: Rotating, size: int) -> np.ndarray:
     """The ramp's spectrum, from its samples in space, which gets the mean level right."""
     lag = np.abs(scipy.fft.fftfreq(size, 1 / size))
     kernel = np.where(
         np.rint(lag) % 2 == 1, -1 / (math.pi * np.maximum(lag, 1)) ** 2, 0.25 * (lag == 0)
     )
-    if isinstance(geometry, FanBeam) and geometry.curved:
-        angle = lag * geometry.pixel_size / geometry.source_to_detector
+    if geometry.detector_radius < math.inf:
+        angle = lag * geometry.pixel_size / geometry.detector_radius
         kernel /= np.sinc(np.minimum(angle, 0.9 * math.pi) / math.pi) ** 2
     return scipy.fft.rfft(kernel).real / geometry.voxel_size
 

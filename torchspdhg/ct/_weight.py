@@ -18,8 +18,7 @@ from torchspdhg.arrays.noise import (
 from torchspdhg.ct._fbp import has_fbp
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct._texture import texture
-from torchspdhg.geometry import ConeBeam, ParallelBeam
-from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.geometry import ParallelBeam
 
 _EDGE_ERROR = 0.43  # of the roughness that is not noise: what a grid cannot fit at sharp edges
 _MOST_ERROR = 0.6  # of the step between neighbouring bins; outliers would give more
@@ -85,7 +84,8 @@ def automatic_tv(
     # Finer grids have wider flat regions, which bear more smoothing.
     fineness = min(max(*shape[-2:], _SIDES[0]), _SIDES[1]) / _USUAL_SIDE
     rays = views * (voxel_size / geometry.voxel_size) ** (geometry.ndim - 1)
-    gain = (2 / len(shape)) * (typical * rays) ** 0.5 * voxel_size
+    differences = max(2, sum(side > 1 for side in shape))  # TV has none along a side of one voxel
+    gain = (2 / differences) * (typical * rays) ** 0.5 * voxel_size
     # The grid's error is alike in neighbouring views, so it adds up faster than noise.
     crowding = min(views / max(shape[-2:]), _MOST_VIEWS)
     for_grid = _GRID_SCALE * misfit * gain * crowding**0.6 * fineness**0.5
@@ -130,12 +130,12 @@ def _planes(scan: Scan, batch_ndim: int, row: int | None = None) -> Tensor:
 
 
 def _texture(scan: Scan, batch_ndim: int, voxel_size: float) -> tuple[Tensor, Tensor] | None:
-    if not (isinstance(geometry := scan.geometry, Rotating) and has_fbp(geometry)):
+    geometry, row = scan.geometry, None
+    if not geometry.rows_are_sinograms or (plane := geometry.central_slice()) is None:
         return None
-    if isinstance(geometry, ConeBeam):
-        row = min(max(round(geometry.center_row), 0), geometry.shape[1] - 1)
-        return texture(_planes(scan, batch_ndim, row), geometry.central_fan(), voxel_size)
-    return texture(_planes(scan, batch_ndim), geometry, voxel_size) if geometry.ndim == 2 else None
+    if geometry.ndim == 3:
+        row = min(max(round(geometry.central_row(0)), 0), geometry.shape[1] - 1)
+    return texture(_planes(scan, batch_ndim, row), plane, voxel_size)
 
 
 def _noise_between_views(planes: Tensor, scan: Scan) -> tuple[Tensor, Tensor]:
@@ -145,7 +145,7 @@ def _noise_between_views(planes: Tensor, scan: Scan) -> tuple[Tensor, Tensor]:
     Uneven angles and motion break that; the middling frequencies then set a limit.
     """
     values, arc = planes.double().numpy(), 2 * math.pi
-    if isinstance(geometry := scan.geometry, Rotating) and has_fbp(geometry):
+    if (geometry := scan.geometry.rotating()) is not None and has_fbp(geometry):
         order, arc = np.argsort(np.mod(geometry.angles, arc)), max(geometry.arc, 0.1)
         values = values[:, :, order]
     views, bins = values.shape[-2:]

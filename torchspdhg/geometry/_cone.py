@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 
@@ -80,6 +81,36 @@ class ConeBeam(RotatingPanel):
         edges = np.array([-0.5, rows - 0.5]) - self.center_row
         reach = np.abs(self._heights()[:, None] / self.voxel_size + edges).max()
         return (round(2 * reach), *plane)
+
+    @property
+    def is_cone(self) -> bool:
+        return True
+
+    @property
+    def source_radius(self) -> float:
+        return self.source_to_axis
+
+    @property
+    def detector_distance(self) -> float:
+        return self.source_to_detector
+
+    def axis_bin_in(self, row: float) -> float:
+        return self.center + math.tan(self.tilt) * (row - self.center_row)
+
+    def fan_angles(self) -> np.ndarray:
+        return self.central_fan().fan_angles()
+
+    def obliquity(self) -> np.ndarray:
+        heights = (np.arange(self.shape[1]) - self.center_row)[:, None] * self.pixel_size
+        climb = heights / self.source_to_detector
+        return 1 / np.sqrt(1 + np.tan(self.fan_angles()) ** 2 + climb**2)
+
+    def centered_on_rows(self) -> Self:
+        shift = ((self.shape[1] - 1) / 2 - self.center_row) * self.voxel_size
+        return self.replace(source_height=-shift)
+
+    def central_slice(self) -> FanBeam:
+        return self.central_fan()
 
     def central_fan(self) -> FanBeam:
         """The fan beam that the row `center_row` measures."""

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import KW_ONLY, dataclass
+from typing import Self
 
 import numpy as np
 
@@ -51,8 +52,22 @@ class FanBeam(RotatingLine):
     def magnification(self) -> float:
         return self.source_to_detector / self.source_to_axis
 
+    @property
+    def source_radius(self) -> float:
+        return self.source_to_axis
+
+    @property
+    def detector_distance(self) -> float:
+        return self.source_to_detector
+
+    @property
+    def detector_radius(self) -> float:
+        return self.source_to_detector if self.curved else math.inf
+
+    def central_slice(self) -> Self:
+        return self
+
     def fan_angles(self) -> np.ndarray:
-        """Each bin's angle to the ray through the axis."""
         ratio = self.bin_offsets() / self.source_to_detector
         return ratio if self.curved else np.arctan(ratio)
 

@@ -3,6 +3,8 @@
 import math
 from dataclasses import KW_ONLY, dataclass
 
+import numpy as np
+
 from torchspdhg.base.checks import finite
 from torchspdhg.base.floats import Floats, Position
 from torchspdhg.errors import InputError
@@ -40,6 +42,9 @@ class Laminography(RotatingPanel):
         if abs(self.tilt) >= math.pi / 2:
             raise InputError(f"tilt={self.tilt:g} must be in radians, between −π/2 and π/2")
         self._check_panel()
+
+    def obliquity(self) -> np.ndarray:
+        return np.cos(self.fan_angles() + self.tilt)
 
     def frames(self) -> Frames:
         across, onward, up = rotation_axes(self.angles)

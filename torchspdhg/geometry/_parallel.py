@@ -1,6 +1,7 @@
 """Parallel beam."""
 
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -30,6 +31,9 @@ class ParallelBeam(RotatingLine):
     detector_size: int
     center: Position = None
     pixel_size: float = 1.0
+
+    def central_slice(self) -> Self:
+        return self
 
     def frames(self) -> Frames:
         across, onward, _ = rotation_axes(self.angles)

@@ -1,80 +1,14 @@
-"""What geometries that turn about the z axis have in common."""
+"""The detectors and distances of geometries that turn about the z axis."""
 
-import math
 from typing import Any, Self
 
 import numpy as np
 
-from torchspdhg.base.checks import MAX_SIDE, MAX_VIEWS, finite, positive, shape_of, whole
-from torchspdhg.base.floats import Floats, Position, frozen_floats
+from torchspdhg.base.checks import MAX_SIDE, finite, positive, shape_of, whole
+from torchspdhg.base.floats import Position
 from torchspdhg.errors import InputError
-from torchspdhg.geometry._base import Geometry, binned_count, binned_index
-
-_LONGEST_SPAN = 8 * math.pi  # a scan of more than four turns is far rarer than angles in degrees
-
-
-class Rotating(Geometry):
-    """A geometry given by angles, with the rotation axis on the bin `center`."""
-
-    _per_view = "angles"
-    angles: Floats
-    center: Position
-    pixel_size: float
-
-    @property
-    def magnification(self) -> float:
-        """How much larger an object on the axis appears on the detector."""
-        return 1.0
-
-    @property
-    def divergent(self) -> bool:
-        return False
-
-    @property
-    def voxel_size(self) -> float:
-        return self.pixel_size / self.magnification
-
-    @property
-    def arc(self) -> float:
-        """The part of the circle that the views cover, in radians, counting one step per view."""
-        turn = np.unique(np.round(np.mod(self.angles, 2 * math.pi), 9))
-        if len(turn) < 2:
-            return 0.0
-        gaps = np.sort(np.diff(turn, append=turn[0] + 2 * math.pi))
-        if len(gaps) > 2 and gaps[-1] <= 2.5 * gaps[-2]:
-            return 2 * math.pi
-        return float(2 * math.pi - gaps[-1] + np.median(gaps[:-1]))
-
-    @property
-    def full_turn(self) -> bool:
-        """Whether the views go all the way round."""
-        return self.arc > 1.97 * math.pi
-
-    @property
-    def image_shape(self) -> tuple[int, ...]:
-        """The default grid: the detector's width, or all that an offset axis sweeps in 360°."""
-        bins = self.shape[-1]
-        swept = 2 * math.ceil(min(max(self.center, bins - 1 - self.center), bins) + 0.5)
-        side = swept if self.full_turn and swept > 1.2 * bins else bins
-        return (*self.shape[1:-1], side, side)
-
-    def bin_offsets(self) -> np.ndarray:
-        """Each bin's distance from `center`, in the unit of `pixel_size`."""
-        return (np.arange(self.shape[-1]) - self.center) * self.pixel_size
-
-    def _check_rotation(self, bins: int, any_span: bool = False) -> None:
-        angles = frozen_floats("angles", self.angles)
-        if angles.ndim != 1 or not 1 <= len(angles) <= MAX_VIEWS:
-            raise InputError(f"angles must list 1 to {MAX_VIEWS} views, not shape {angles.shape}")
-        if not any_span and np.ptp(angles) > _LONGEST_SPAN:
-            raise InputError(
-                f"angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
-                "pass radians (numpy.deg2rad), modulo 2π if the scan really makes many turns"
-            )
-        center = (bins - 1) / 2 if self.center is None else finite("center", self.center)
-        if abs(center) > 16 * MAX_SIDE:
-            raise InputError(f"center={center:g} is far from a detector of {bins} bins")
-        self._set(angles=angles, center=center, pixel_size=positive("pixel_size", self.pixel_size))
+from torchspdhg.geometry._base import Rotating as Rotating
+from torchspdhg.geometry._base import binned_count, binned_index
 
 
 class RotatingLine(Rotating):
@@ -109,6 +43,9 @@ class RotatingPanel(Rotating):
         row = (rows - 1) / 2 if self.center_row is None else finite("center_row", self.center_row)
         self._set(detector_shape=(rows, bins), center_row=row)
         self._check_rotation(bins, any_span)
+
+    def central_row(self, default: float) -> float:
+        return self.center_row
 
     @property
     def shape(self) -> tuple[int, ...]:
