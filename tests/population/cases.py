@@ -97,6 +97,8 @@ class Case:
         self.left_open = set()
         if setting.beam == "laminography" or (self.truncated and not setting.flats):
             self.left_open.add("level")
+        if self.truncated and not setting.flats:  # with no air to go by, the reader must ask
+            self.options["values"] = "counts"
         if setting.fault:
             fault = FAULTS[setting.fault]
             fault.spoil(self, fault.strengths[setting.strength])
