@@ -187,3 +187,26 @@ def with_emission(scan: Scan, background: ArrayLike | None, attenuation: ArrayLi
     given = {"background": background, "factors": attenuation}
     changes = {name: values for name, values in given.items() if values is not None}
     return scan.replace(None, **changes) if changes else scan
+
+
+def as_lines(scan: Scan, values: Tensor) -> Tensor:
+    """An array over the rays of one sinogram, stack or volume as `(rows, views, bins)`."""
+    lines = scan.by_rows(values)
+    return lines.unsqueeze(0) if lines.ndim == 2 else lines
+
+
+def as_stored(scan: Scan, lines: Tensor) -> Tensor:
+    """The inverse of `as_lines`."""
+    return lines[0] if scan.sinogram.ndim == 2 else scan.by_rows(lines).contiguous()
+
+
+def lines_of(scan: Scan) -> np.ndarray:
+    """The scan as `(rows, views, bins)`, with masked rays interpolated."""
+    return as_lines(scan, scan.filled()).detach().cpu().numpy()
+
+
+def masked_shares(scan: Scan) -> np.ndarray:
+    """Each view's share of rays that have no weight."""
+    if scan.weights is None:
+        return np.zeros(len(scan.geometry))
+    return (as_lines(scan, scan.weights) == 0).float().mean((0, 2)).cpu().numpy()

@@ -9,8 +9,9 @@ from torch import Tensor
 
 from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._trial import trial_solve
 from torchspdhg.errors import InputError
-from torchspdhg.solver import SPDHG
+from torchspdhg.solver import SPDHG, Problem
 
 _EVERY, _FEWEST_VIEWS = 6, 12
 _FIRST, _LEAST, _MOST = 1.0, 2.0**-4, 2.0**4  # of the automatic weight
@@ -42,19 +43,28 @@ def held_out_error(held: Scan, projection: Tensor) -> float:
     return math.sqrt(32 * float((energy * frequency * (frequency < 0.25)).mean()))
 
 
-@torch.no_grad()
 def validated_factor(
     solver_for: Callable[[float], SPDHG], error_of: Callable[[SPDHG], float]
 ) -> float:
-    """Walk by factors of two while the error falls. Each solve goes on from its neighbour's iterates."""
+    """`best_factor` for a caller that has solvers which have not begun."""
+    return best_factor(lambda factor: solver_for(factor).problem, solver_for(_FIRST).x, error_of)
+
+
+@torch.no_grad()
+def best_factor(
+    problem_for: Callable[[float], Problem],
+    start: Tensor | None,
+    error_of: Callable[[SPDHG], float],
+) -> float:
+    """The factor on the automatic weight whose trial solve has the least error on held-out views.
+
+    It walks by factors of two while the error falls. Each solve goes on from its neighbour's iterates.
+    """
     errors: dict[float, float] = {}
 
     def solved(factor: float, before: SPDHG | None) -> SPDHG:
-        solver = solver_for(factor)
-        if before is not None:
-            solver.warm_start(before)
-        for _ in range(_FIRST_EPOCHS if before is None else _EPOCHS):
-            solver.advance()
+        epochs = _FIRST_EPOCHS if before is None else _EPOCHS
+        solver = trial_solve(problem_for(factor), epochs, start=start, after=before)
         errors[factor] = error_of(solver)
         return solver
 

@@ -48,14 +48,18 @@ def in_radians(values: Any, unit: str | None, notes: list[str]) -> np.ndarray:
 
 
 def resolve_angles(spec: Any, views: int, unit: str | None, notes: list[str]) -> np.ndarray:
-    """Radians from the `angles` option: a range in degrees, a text file, or an array in radians."""
+    """Radians from the `angles` option: a range, a file, or an array in radians.
+
+    A range is in degrees unless `unit` is "radians".
+    """
     if not isinstance(spec, str | Path):
         return in_radians(spec, "radians", notes)
     if found := _RANGE.fullmatch(str(spec)):
         start, stop = frozen_floats("the angle range", [found[1], found[3]])
         if start == stop or max(abs(start), abs(stop)) > 1e9:
             raise InputError(f"the angle range {spec} is empty or out of range")
-        return np.deg2rad(np.linspace(start, stop, views, endpoint=found[2] == ".."))
+        angles = np.linspace(start, stop, views, endpoint=found[2] == "..")
+        return in_radians(angles, unit or "degrees", notes)
     path = as_path(spec)
     if (stored := _stored_angles(path)) is not None:
         return angles_in(stored, unit, notes)

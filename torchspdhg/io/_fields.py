@@ -10,6 +10,7 @@ import numpy as np
 from torchspdhg.base.files import as_path
 from torchspdhg.base.notes import Note
 from torchspdhg.ct import listed
+from torchspdhg.ct.corrections import Request
 from torchspdhg.errors import InputError
 from torchspdhg.io._guess import air_level, guess_values
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
@@ -20,8 +21,10 @@ from torchspdhg.io.readers import folders, open_source
 class Fields:
     """Whether the data are counts, and if so the levels between which they lie."""
 
-    def __init__(self, source: Source, data: Stack, options: Mapping[str, Any]) -> None:
-        self._source, self._data, self._robust = source, data, bool(options.get("outliers"))
+    def __init__(
+        self, source: Source, data: Stack, options: Mapping[str, Any], request: Request
+    ) -> None:
+        self._source, self._data, self._robust = source, data, request.outliers
         self.flats = self._find("flats", options["flats"]) if "flats" in options else source.flats
         self.darks = self._find("darks", options["darks"]) if "darks" in options else source.darks
         if data.axes[-2:] == ("bins", "rows"):
@@ -44,7 +47,7 @@ class Fields:
         self.guesses_beam = (
             self.values == "counts" and self.flats is None and source.white_level is None
         )
-        self._leave_out_strays(options)
+        self._leave_out_strays(options.get("rows", slice(None)), request)
         if self.guesses_beam:
             source.notes.append(
                 Note(
@@ -53,10 +56,10 @@ class Fields:
                 )
             )
 
-    def _leave_out_strays(self, options: Mapping[str, Any]) -> None:
+    def _leave_out_strays(self, wanted: slice, request: Request) -> None:
         if self.values != "counts":
             return
-        rows = range(self._data.shape[1])[options.get("rows", slice(None))]
+        rows = range(self._data.shape[1])[wanted]
         rows = rows[max(len(rows) // 2 - 2, 0) :][:4]
         if not rows:  # which is refused later, with the reason
             return
@@ -67,10 +70,11 @@ class Fields:
             for name, field in fields.items()
             if field is not None and (field.shape != self._data.shape or "rows" in field.axes)
         }
-        for name in fields:
-            stray, field = options.get(f"drop_{name}"), fields[name]
+        chosen: dict[str, Any] = {"flats": request.drop_flats, "darks": request.drop_darks}
+        for name, field in fields.items():
+            stray = chosen[name]
             if stray is None and len(frames.get(name, ())) > 1:
-                stray = self._strays(name, frames, rows, not options.get("no_mend"))
+                stray = self._strays(name, frames, rows, request.automatic)
             if stray is not None and len(stray):
                 count = field.shape[0] if field else 0
                 if field is None or max(stray) >= count or len(stray) == count:
@@ -80,7 +84,7 @@ class Fields:
                 setattr(self, name, field.without(stray))
 
     def _strays(
-        self, name: str, frames: dict[str, np.ndarray], rows: range, mend: bool
+        self, name: str, frames: dict[str, np.ndarray], rows: range, automatic: bool
     ) -> np.ndarray:
         """The frames to leave out, with a note of any that were found."""
         if name == "flats":
@@ -91,9 +95,12 @@ class Fields:
             stray, fault = stray_darks(frames[name], float(np.nanquantile(beam, 0.9))), "saw light"
         if len(stray):
             text = f"{len(stray)} of {len(frames[name])} {name} ({listed(stray)}) {fault}"
-            text += f", and were left out (--drop-{name})" if mend else f" (--drop-{name})"
-            self._source.notes.append(Note(text, "mend" if mend else "fields"))
-        return stray if mend else stray[:0]
+            if automatic:
+                note = Note(f"{text}, and were left out (--drop-{name})", "mend")
+            else:
+                note = Note(f"{text} (--drop-{name} {listed(stray, None)})", "fields")
+            self._source.notes.append(note)
+        return stray if automatic else stray[:0]
 
     def _guess(self) -> str:
         row = self._data.shape[1] // 2

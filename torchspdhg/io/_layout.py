@@ -26,11 +26,18 @@ def merged(defaults: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     return defaults | given
 
 
-def frames_and_angles(source: Source, options: Mapping[str, Any]) -> tuple[Stack, np.ndarray]:
-    """Settle the axes and the angles, each of which can tell the other."""
+def frames_and_angles(
+    source: Source, options: Mapping[str, Any], given: Mapping[str, Any]
+) -> tuple[Stack, np.ndarray]:
+    """Settle the axes and the angles, each of which can tell the other.
+
+    `given` are those of the `options` that the user gave, and the file did not.
+    """
     spec, unit, data = options.get("angles"), options.get("angle_unit"), source.data
     if spec is None and source.angles is None:
         spec = source.usual_angles or "0..180"  # until the data have been asked
+    if is_range(spec):  # the file's unit is that of its own angles, and our guess is in degrees
+        unit = given.get("angle_unit") if "angles" in given else None
 
     def angles_for(views: int, notes: list[str]) -> np.ndarray:
         if spec is None:

@@ -1,5 +1,6 @@
 """From a file and the user's options to a `Scan`."""
 
+import os
 from collections.abc import Iterable
 
 from torchspdhg.base.checks import warn
@@ -11,8 +12,9 @@ from torchspdhg.ct import (
 from torchspdhg.ct.preprocess import (
     Step,
 )
+from torchspdhg.io._angles import in_radians
 from torchspdhg.io._open import OpenScan
-from torchspdhg.options import parsers
+from torchspdhg.options import UNCORRECTED, parsers
 
 _WARNED = ("guess", "missing", "doubt", "mend")
 
@@ -29,8 +31,8 @@ def load(
         preprocess: Further steps, which follow those of the options and come before binning.
         mend: Whether to put right what the data show to be wrong.
         **options: The command line's, with underscores: `angles`, `center`, `rows`, `view_step`,
-            `rings` and the rest of the manual's page on files. An array for `angles` is in radians;
-            text is as on the command line.
+            `rings` and the rest of the manual's page on files. An array for `angles` is in radians
+            unless `angle_unit` says otherwise; text is as on the command line.
 
     Example:
         >>> scan = tsp.load("scan.h5", rows="0:2", view_step=2)
@@ -38,7 +40,10 @@ def load(
         torch.Size([2, 15, 32])
     """
     if not parsers.switch("mend", mend):
-        options["no_mend"] = True
+        options |= UNCORRECTED
+    angles, unit = options.get("angles"), options.get("angle_unit")
+    if str(unit).lower() == "degrees" and not isinstance(angles, str | os.PathLike | None):
+        options |= {"angles": in_radians(angles, "degrees", []), "angle_unit": None}
     scan = OpenScan(as_path(path), options, preprocess).read()
     if unsure := [n for n in scan.notes if as_note(n).kind in _WARNED]:
         warn(f"{path}: {'; '.join(unsure)}")

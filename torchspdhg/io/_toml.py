@@ -62,5 +62,8 @@ def with_config(options: Mapping[str, Any], known: Mapping[str, parsers.Option])
     if "config" not in given:
         return given
     path = as_path(given.pop("config"))
-    from_file = options_of(read_toml(path), path, LOADING | SOLVING)
+    table = read_toml(path)
+    if "angle_unit" in given:  # a list of angles is converted as it is parsed
+        table = table | {"angle_unit": given["angle_unit"]}
+    from_file = options_of(table, path, LOADING | SOLVING)
     return {name: value for name, value in from_file.items() if name in known} | given

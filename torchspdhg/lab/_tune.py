@@ -12,12 +12,11 @@ from torchspdhg.arrays.thumbnail import middle_slice
 from torchspdhg.arrays.types import ArrayLike, Device
 from torchspdhg.base.files import FilePath, as_path, atomic, check_output
 from torchspdhg.ct import Model, Scan, as_scan, held_out_error, split, with_emission
+from torchspdhg.ct.checks.trials import trial_solve
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
-from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Radon
 from torchspdhg.report import choices_figure, save_figure
-from torchspdhg.solver import SPDHG
 
 _FACTORS = (0.25, 0.5, 1.0, 2.0, 4.0)
 _MOST_CHOICES, _EPOCHS = 24, 25
@@ -62,7 +61,7 @@ def tune(
     output = as_path(output)
     if unknown := set(model) - {"image_shape", "voxel_size", "fit", "prior", "bounds", "support"}:
         raise InputError(f"tune has no option {min(unknown)!r}")
-    if centers is not None and not isinstance(scan.geometry, Rotating):
+    if centers is not None and scan.geometry.rotating() is None:
         raise InputError("centers need a geometry that is given by angles")
     base, products = Model.from_options(model), (output / "tune.png", output / "tune.toml")
     bins: dict[Any, Any] = (
@@ -129,9 +128,7 @@ def _judged(scan: Scan, model: Model, device: Device | None) -> tuple[np.ndarray
     model = model.replace(
         weight=torch.tensor(model.weight) * (len(seen.geometry) / len(scan.geometry)) ** 0.5
     )
-    solver = SPDHG(model.problem(seen, device=device), start=model.start(seen))
-    for _ in range(_EPOCHS):
-        solver.advance()
+    solver = trial_solve(model.problem(seen, device=device), _EPOCHS, start=model.start(seen))
     image = solver.problem.image(solver.x)
     projection = Radon(held.geometry, model.grid, model.voxel_size)(image)
     return middle_slice(model.cropped(image)), held_out_error(model.stand_in(held), projection)

@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from torchspdhg.errors import InputError
 from torchspdhg.options.parsers import (
     Option,
     above_zero,
@@ -33,10 +34,12 @@ LOADING = {
     "angles": Option(
         as_given,
         "SPEC",
-        "a text file, START:STOP (end excluded) or START..STOP (end included), in degrees",
+        "a text file, START:STOP (end excluded) or START..STOP (end included), by default in degrees",
     ),
     "angle_unit": Option(
-        one_of("degrees", "radians"), "UNIT", "degrees or radians, for angles read from a file"
+        one_of("degrees", "radians"),
+        "UNIT",
+        "degrees or radians, for a range, a list or a file of angles",
     ),
     "center": Option(or_auto(number), "BIN", "0-based bin of the rotation axis, or auto"),
     "center_row": Option(number, "ROW", "0-based row of the central ray (cone beam, laminography)"),
@@ -147,15 +150,30 @@ SOLVING = {
     ),
 }
 
+#: The loading options that turn every automatic correction off.
+UNCORRECTED = {"no_mend": True}
 #: How a fit wants its file read, unless the user says otherwise.
 _READ_FOR: dict[str, dict[str, Any]] = {
-    "poisson": {"values": "line-integrals", "no_mend": True},
+    "poisson": {"values": "line-integrals", **UNCORRECTED},
     "transmission": {"weighted": True, "keep_zeros": True},
 }
+#: Corrections that subtract, resample or take a logarithm, after which values are no longer counts.
+_FOR_LINE_INTEGRALS = ("air", "align", "axis_tilt", "beam_hardening", "paganin", "rings")
+
+
+def check_fit(options: Mapping[str, Any]) -> None:
+    """Refuse a correction that the `fit` among these options cannot follow."""
+    for name in _FOR_LINE_INTEGRALS:
+        if options.get("fit") == "poisson" and options.get(name):
+            raise InputError(
+                f"--{name.replace('_', '-')} corrects line integrals, but --fit poisson needs "
+                "emission counts as they were measured; leave one of the two out"
+            )
 
 
 def loading_of(options: Mapping[str, Any]) -> dict[str, Any]:
     """The loading options among those of a run."""
+    check_fit(options)
     return _READ_FOR.get(options.get("fit", ""), {}) | {
         name: options[name] for name in options if name in LOADING
     }

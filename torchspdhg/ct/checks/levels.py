@@ -138,8 +138,8 @@ def _departures(values: np.ndarray, angles: np.ndarray, least: float) -> np.ndar
     return far
 
 
-def listed(numbers: np.ndarray) -> str:
-    """Whole numbers as the flags take them, such as "3,40:46"; a long list is cut short."""
+def listed(numbers: np.ndarray, most: int | None = 12) -> str:
+    """Whole numbers as the flags take them, such as "3,40:46"; cut short after `most` runs."""
     runs = np.split(numbers, np.flatnonzero(np.diff(numbers) != 1) + 1)
     parts = [f"{run[0]}:{run[-1] + 1}" if len(run) > 1 else f"{run[0]}" for run in runs]
-    return ",".join(parts[:12]) + ",…" * (len(parts) > 12)
+    return ",".join(parts if most is None or len(parts) <= most else [*parts[:most], "…"])

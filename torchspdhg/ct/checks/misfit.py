@@ -15,9 +15,10 @@ from torchspdhg.ct._model import Model
 from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.checks import levels
-from torchspdhg.ct.checks.signs import Finding, finding, hardening
+from torchspdhg.ct.checks.findings import Finding, finding
+from torchspdhg.ct.checks.signs import hardening
 from torchspdhg.ct.checks.turns import reversal_gain
-from torchspdhg.geometry import ConeBeam, Geometry, ParallelBeam
+from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Radon
 from torchspdhg.solver import RunView
@@ -82,16 +83,16 @@ def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
     def plane(values: Tensor) -> np.ndarray:
         item = values.reshape(-1, *values.shape[batch:])[worst]
         rows = scan.by_rows(item).reshape(-1, len(geometry), geometry.shape[-1])
-        row = round(getattr(geometry, "center_row", len(rows) // 2))
+        row = round(geometry.central_row(len(rows) // 2))
         return as_array(rows[min(max(row, 0), len(rows) - 1)]).astype(float)
 
-    flat = (
-        geometry.central_fan()
-        if isinstance(geometry, ConeBeam) and not geometry.pitch
-        else geometry
-    )
+    flat = geometry.central_slice() if geometry.rows_are_sinograms else None
     return Fit(
-        float(misfits[worst]), plane(scan.filled()), plane(projection), plane(weights) > 0, flat
+        float(misfits[worst]),
+        plane(scan.filled()),
+        plane(projection),
+        plane(weights) > 0,
+        flat or geometry,
     )
 
 
@@ -126,15 +127,10 @@ def causes_of(fit: Fit, known: list[Finding]) -> list[Finding]:
     found: list[Finding] = []
     if large and not kinds & {"values", "axes", "angles", "lost-views"}:
         circular = geometry.ndim == 2 and geometry.orbit == "circle"
-        if circular and isinstance(geometry, Rotating) and fit.misfit > 1.3:
-            found += _wrong_geometry(fit, geometry)
+        if circular and (rotating := geometry.rotating()) is not None and fit.misfit > 1.3:
+            found += _wrong_geometry(fit, rotating)
         found += [] if found else _motion(fit)
-        if (
-            not found
-            and circular
-            and not isinstance(geometry, ParallelBeam)
-            and fit.usable.mean() > 0.99
-        ):
+        if not found and circular and geometry.divergent and fit.usable.mean() > 0.99:
             explained = np.stack([np.ones(len(fit.data)), fit.model.sum(1)], 1)
             found += hardening(fit.model, fit.residual.sum(1), explained)
     if fit.misfit > POOR and not found and not kinds - {"rings", "beam-hardening"}:
@@ -142,7 +138,8 @@ def causes_of(fit: Fit, known: list[Finding]) -> list[Finding]:
             finding(
                 "poor-fit",
                 f"the residual is {fit.misfit:.2g} times what noise and the grid explain, so the image may be "
-                "wrong; look at it (--plot), and check the angles, the axis, the grid and the flats",
+                "wrong; check the angles, the axis, the grid and the flats, and look at the residual",
+                "--plot residual.png",
             )
         )
     return found
@@ -153,7 +150,9 @@ def _wrong_geometry(fit: Fit, geometry: Rotating) -> list[Finding]:
     if gain := reversal_gain(fit.data, geometry, False):
         return [
             finding(
-                "sense", f"{evidence} {gain:.2g} times smaller with the angles negated (--sense)"
+                "sense",
+                f"{evidence} {gain:.2g} times smaller with the angles negated",
+                "--sense reversed",
             )
         ]
     center, doubt = estimate_center(
@@ -162,7 +161,7 @@ def _wrong_geometry(fit: Fit, geometry: Rotating) -> list[Finding]:
     if doubt or abs(center - geometry.center) < 0.75 or _motion(fit):
         return []
     text = f"{evidence} the data put the axis at bin {center:.2f}, not {geometry.center:.2f}"
-    return [finding("center", f"{text} (--center, or --axis-tilt if rows differ)")]
+    return [finding("center", text, "--center auto")]
 
 
 def _motion(fit: Fit) -> list[Finding]:
@@ -177,6 +176,4 @@ def _motion(fit: Fit) -> list[Finding]:
     if size < 0.25 or share < max(0.15, 8 / fit.data.shape[1]):
         return []
     text = f"shifts of single views, by {size:.2g} bins or more, explain {min(share, 1):.0%} of the residual"
-    return [
-        finding("motion", f"{text}: the sample moved, or the angles are off (--align, --angles)")
-    ]
+    return [finding("motion", f"{text}: the sample moved, or the angles are off", "--align")]

@@ -3,40 +3,37 @@
 import numpy as np
 import scipy
 
-from torchspdhg.base.notes import as_note
 from torchspdhg.ct._center import middle_rows
-from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._scan import Scan, lines_of, masked_shares
 from torchspdhg.ct.checks import levels
+from torchspdhg.ct.checks.findings import Finding, finding, findings_in
 from torchspdhg.ct.checks.turns import impossible_angles
-from torchspdhg.ct.corrections._mends import lines_of, masked_shares
-from torchspdhg.geometry import Geometry, ParallelBeam
-from torchspdhg.geometry.rotating import Rotating
-
-Finding = dict[str, str]
+from torchspdhg.geometry import Geometry
 
 _STRIPES, _LONE_STRIPE = 0.004, 0.02  # of the contrast: weaker ones leave no rings to speak of
 _SPOT = 0.3  # of the contrast
 _HARDENING = 0.04  # of the longest path's value
 
 
-def finding(kind: str, message: str) -> Finding:
-    """One entry of `Result.warnings`."""
-    return {"kind": kind, "message": message}
-
-
 def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
     """What the middle of a scan shows to be wrong with it."""
-    found = [finding(note.kind, note.text) for note in map(as_note, scan.notes) if note.warns]
-    geometry = scan.geometry
-    if isinstance(geometry, Rotating) and (reason := impossible_angles(geometry.angles)):
-        return [finding("angles", f"{reason}, which cannot be right; check the angles (--angles)")]
-    if not levels.large_enough(geometry.shape):
+    found = findings_in(scan.notes)
+    geometry = scan.geometry.rotating()
+    if geometry is not None and (reason := impossible_angles(geometry.angles)):
+        return [
+            finding(
+                "angles",
+                f"{reason}, which cannot be right; give the true angles, such as",
+                "--angles 0:180",
+            )
+        ]
+    if not levels.large_enough(scan.geometry.shape):
         return found
     scan = _middle_row(scan)
     plane = lines_of(scan)[0].astype(float)
-    if slip := _slip(plane, geometry, negative_allowed):
+    if slip := _slip(plane, scan.geometry, negative_allowed):
         return [slip]
-    if not isinstance(geometry, Rotating) or geometry.orbit != "circle":
+    if geometry is None or geometry.orbit != "circle":
         return found
     masked = masked_shares(scan)
     plane, angles, views = (a[masked < 1] for a in (plane, geometry.angles, np.arange(len(plane))))
@@ -44,19 +41,31 @@ def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
         return found
     if len(lost := levels.lost_views(plane, angles, 0 * angles)):
         text = f"views {levels.listed(views[lost])} jump in level, as if the beam or the sample was lost"
-        found.append(finding("lost-views", f"{text}; leave them out (--drop-views)"))
+        found.append(
+            finding(
+                "lost-views",
+                f"{text}; leave them out",
+                f"--drop-views {levels.listed(views[lost], None)}",
+            )
+        )
         plane = np.delete(plane, lost, 0)
     air = levels.find_air(plane)
     if air is not None and (air.offset or air.varies):
         text = (
             f"air reads from {air.levels.min():.3g} to {air.levels.max():.3g}, where it should be 0"
         )
-        found.append(finding("air", f"{text}: the beam changed, or the flats do not fit (--air)"))
+        found.append(
+            finding(
+                "air",
+                f"{text}: the beam changed, or the flats do not fit",
+                f"--air {max(2, plane.shape[1] // 32)}",
+            )
+        )
     found += _rings(plane, geometry.center)
     # Counts as weights already discount a dark spot.
     if scan.weights is None or scan.weights.max() <= 1:
         found += _spots(plane)
-    if air is not None and isinstance(geometry, ParallelBeam):
+    if air is not None and geometry.is_parallel_slice:
         plane = plane - air.levels[:, None] * air.varies
         found += hardening(plane, plane.sum(1), np.ones((len(plane), 1)))
     return found
@@ -80,7 +89,9 @@ def _slip(plane: np.ndarray, geometry: Geometry, negative_allowed: bool) -> Find
             text = (
                 "the columns keep their sum where the views should, so the array is (bins, views)"
             )
-            return finding("axes", f"{text}, as scikit-image has it; transpose it (--axes)")
+            return finding(
+                "axes", f"{text}, as scikit-image has it; transpose it", "--axes bins,views"
+            )
     profile, noise = plane.mean(0), float(levels.noise_of(plane)) / len(plane) ** 0.5
     edge = min(profile[:2].mean(), profile[-2:].mean())
     middle = profile[len(profile) // 8 : -len(profile) // 8].mean()
@@ -93,11 +104,13 @@ def _slip(plane: np.ndarray, geometry: Geometry, negative_allowed: bool) -> Find
     ):
         text = f"the values fall from {edge:.3g} at the edges to {middle:.3g} inside, as counts do"
         return finding(
-            "values", f"{text}; take −log(counts / flat) first, as from_counts does (--values)"
+            "values",
+            f"{text}; take −log(counts / flat) first, as from_counts does",
+            "--values counts",
         )
     if middle < 0 and not negative_allowed:
         text = f"the values are negative, {middle:.3g} on average, and the image may not be"
-        return finding("values", f"{text}; negate them, or allow that (--allow-negative)")
+        return finding("values", f"{text}; negate them, or allow that", "--allow-negative")
     return None
 
 
@@ -112,7 +125,7 @@ def _spots(plane: np.ndarray) -> list[Finding]:
     if not added @ seen > 0.7 * added @ added:
         return []
     text = f"{spots.sum()} lone rays of the middle sinogram stand out by over {least:.2g}"
-    return [finding("outliers", f"{text}, which makes streaks (--outliers)")]
+    return [finding("outliers", f"{text}, which makes streaks", "--outliers")]
 
 
 def _median_of_three(values: np.ndarray, axis: int) -> np.ndarray:
@@ -156,7 +169,7 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
     else:
         return []
     return [
-        finding("rings", f"{text}: the detector's gains have drifted, which makes rings (--rings)")
+        finding("rings", f"{text}: the detector's gains have drifted, which makes rings", "--rings")
     ]
 
 
@@ -174,6 +187,8 @@ def hardening(plane: np.ndarray, mass: np.ndarray, explained: np.ndarray) -> lis
     text = f"views with longer paths have smaller sums (correlation {match:.2f})"
     return [
         finding(
-            "beam-hardening", f"{text}: the beam hardens, which cups the image (--beam-hardening)"
+            "beam-hardening",
+            f"{text}: the beam hardens, which cups the image",
+            "--beam-hardening auto",
         )
     ]

@@ -11,10 +11,10 @@ from torchspdhg.ct._center import estimate_center
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._resampling import bin_pixels, select_views
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._trial import trial_solve as trial_solve
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Radon
-from torchspdhg.solver import SPDHG
 
 _BINS, _VIEWS, _EPOCHS, _SUBSETS = 128, 150, 10, 8
 
@@ -36,9 +36,7 @@ def reprojection(scan: Scan, smoothing: float = 1.0) -> Tensor:
     """The projection of a rough reconstruction."""
     model = Model(smoothing=smoothing).settled(scan)
     problem = model.problem(scan, min(_SUBSETS, len(scan.geometry)))
-    solver = SPDHG(problem, "shuffled", start=model.start(scan))
-    for _ in range(_EPOCHS):
-        solver.advance()
+    solver = trial_solve(problem, _EPOCHS, "shuffled", start=model.start(scan))
     return Radon(scan.geometry, model.grid, model.voxel_size)(solver.x)
 
 

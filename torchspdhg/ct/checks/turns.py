@@ -6,7 +6,6 @@ import numpy as np
 
 from torchspdhg.ct.checks.levels import large_enough
 from torchspdhg.ct.checks.trials import trial_misfit
-from torchspdhg.geometry import FanBeam
 from torchspdhg.geometry.rotating import Rotating
 
 _CLEAR = 1.3  # how many times worse the loser must fit
@@ -39,7 +38,7 @@ def find_turn(
     """The one of `TURNS` that fits, if one clearly does. `plane` has the `kept` ones of `views`."""
     if not large_enough(plane.shape):
         return None
-    senses = (1, -1) if isinstance(geometry, FanBeam) else (1,)
+    senses = (1, -1) if geometry.divergent else (1,)
     misfits = {
         turn: min(
             trial_misfit(
@@ -57,7 +56,7 @@ def find_turn(
 
 def reversal_gain(plane: np.ndarray, geometry: Rotating, find_axis: bool) -> float | None:
     """How many times better a fan fits with its angles negated, if it clearly does."""
-    if not isinstance(geometry, FanBeam) or not large_enough(plane.shape):
+    if not (geometry.divergent and geometry.ndim == 2) or not large_enough(plane.shape):
         return None
     given = trial_misfit(plane, geometry, find_axis)
     other = trial_misfit(plane, geometry.replace(angles=-geometry.angles), find_axis)

@@ -111,7 +111,9 @@ class RetrievePhase(Step):
         if unit is None:
             raise InputError("phase retrieval needs true lengths; give --pixel-size and --unit")
         wavelength = _KEV_METRES / positive("energy", self.energy) / METRES[unit]
-        distance = positive("distance", self.distance) / getattr(geometry, "magnification", 1.0)
+        rotating = geometry.rotating()
+        magnification = 1.0 if rotating is None else rotating.magnification
+        distance = positive("distance", self.distance) / magnification
         area = (
             wavelength
             * distance

@@ -12,15 +12,15 @@ from torchspdhg.ct._center import estimate_center, one_plane
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._trial import trial_solve
 from torchspdhg.ct.checks.levels import large_enough
 from torchspdhg.ct.checks.trials import as_trial
 from torchspdhg.ct.corrections._detector import suppress_rings
 from torchspdhg.ct.corrections._steps import Step
 from torchspdhg.errors import InputError
-from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, ParallelBeam
+from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Radon
-from torchspdhg.solver import SPDHG
 
 _NARROW = 7  # bins: enough to steady the axis finder, and too few to move the object's edges
 _BINS, _VIEWS, _SUBSETS = 160, 150, 8
@@ -33,10 +33,7 @@ _CLEAR = 4.0  # noise deviations by which a partial stripe must change
 
 def can_remove_rings(geometry: Geometry) -> bool:
     """Whether each row is about a sinogram of its own, and large enough."""
-    circular = (
-        isinstance(geometry, ParallelBeam | FanBeam | ConeBeam) and geometry.orbit == "circle"
-    )
-    return circular and large_enough(geometry.shape)
+    return geometry.rows_are_sinograms and large_enough(geometry.shape)
 
 
 @dataclass(frozen=True)
@@ -48,10 +45,9 @@ class RemoveRings(Step):
     """
 
     def apply(self, scan: Scan) -> Scan:
-        if not can_remove_rings(geometry := scan.geometry):
+        geometry = scan.geometry.central_slice()
+        if geometry is None or not can_remove_rings(scan.geometry):
             raise InputError("RemoveRings needs a circular scan of some size; use SuppressRings")
-        assert isinstance(geometry, Rotating)
-        geometry = geometry.central_fan() if isinstance(geometry, ConeBeam) else geometry
         lines = scan.by_rows(scan.filled())
         planes = lines.detach().cpu().numpy().reshape(-1, *geometry.shape)
         found = np.stack([_stripes(plane, geometry) for plane in planes])
@@ -108,11 +104,7 @@ def _offsets(plane: np.ndarray, geometry: Rotating) -> np.ndarray:
     factor, offsets, ahead, before = plane.shape[1] // bins, np.zeros(bins), np.zeros(bins), None
     for _ in range(_ROUNDS):
         cleaned = scan.replace(sinogram=scan.sinogram - torch.tensor(ahead).float())
-        solver = SPDHG(model.problem(cleaned, _SUBSETS), "shuffled", start=start)
-        if before is not None:
-            solver.warm_start(before)
-        for _ in range(_EPOCHS):
-            solver.advance()
+        solver = trial_solve(model.problem(cleaned, _SUBSETS), _EPOCHS, "shuffled", start, before)
         means = (scan.sinogram - A(solver.x)).mean(0).numpy().astype(float)
         found = _stripes_in(
             means, float(torch.tensor(model.weight)) / A.voxel_size / len(scan.geometry)

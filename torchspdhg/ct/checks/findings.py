@@ -1,0 +1,27 @@
+"""A warning about a scan: its kind, what was seen, and the flags that cure it."""
+
+import re
+from collections.abc import Iterable
+
+from torchspdhg.base.notes import as_note
+
+Finding = dict[str, str]
+
+
+def finding(kind: str, message: str, cure: str) -> Finding:
+    """One entry of `Result.warnings`.
+
+    `cure` is flags that can be added to the command as they stand, such as "--beam-hardening auto".
+    The message ends with them, in brackets.
+    """
+    return {"kind": kind, "message": f"{message} ({cure})", "cure": cure}
+
+
+def findings_in(notes: Iterable[str]) -> list[Finding]:
+    """The warnings among a scan's notes, each of which ends with its cure in brackets."""
+    found = []
+    for note in map(as_note, notes):
+        if note.warns:
+            cure = re.search(r"\((--[^()]*)\)$", note)
+            found.append({"kind": note.kind, "message": note.text, "cure": cure[1] if cure else ""})
+    return found
