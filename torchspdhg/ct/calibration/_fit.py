@@ -1,0 +1,251 @@
+"""Finding the geometry that leaves the least residual, while changing as few values as possible.
+
+The method is variable projection with Kaufman's (1975) derivative. For the image `x` of the present
+geometry, `Jₖ = ∂(F·A·x)/∂pₖ` says how the data would change with the parameter `pₖ`. Solving for `Jₖ`
+as if it were data removes the part that another image would absorb, and a Gauss–Newton step follows.
+
+Each value that differs from the given one multiplies the squared residual by `1 + TRUST²`. So a value
+changes only if that explains a good share of the residual, and a right geometry stays as it is. The
+same number gives the uncertainty, `TRUST·‖r‖·√((JᵀJ)⁻¹)ₖₖ`. It treats the residual as a systematic
+error, which does not average out as noise would.
+"""
+
+import functools
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspdhg.ct.calibration._coarse import CoarseScan
+from torchspdhg.ct.calibration._parameters import Parameter, Values, changed
+from torchspdhg.geometry.rotating import Rotating
+from torchspdhg.operators import Radon
+
+TRUST = 0.35
+_EXPLORING = 0.15  # in place of TRUST on the way, when other errors still swell the residual
+_CLOSE = {2: 0.02, 3: 0.04}  # a residual, as a share of the data, below which no value is far off
+_FOLLOWED = {2: 2, 3: 1}  # how many of the best candidates are refined
+_MOST_JUMPS, _MOST_STEPS = 3, 8
+_NUDGE = 0.05  # coarse pixels, for a derivative
+_LONGEST_STEP = 3.0  # coarse pixels, beyond which the data are no longer linear in a parameter
+_SETTLED = 0.97  # a step that promises no smaller share of the squared residual is the last
+
+
+class Trial(NamedTuple):
+    """A geometry, as the `values` that differ from the given ones, with its best image."""
+
+    values: Values
+    rays: Radon
+    image: Tensor
+    residual: Tensor
+
+    @property
+    def squares(self) -> float:
+        return float(self.residual.double().square().sum())
+
+
+class Fit(NamedTuple):
+    """The `values` that changed, every parameter's uncertainty, and the residual's share of the data."""
+
+    values: Values
+    uncertainties: Values
+    before: float
+    after: float
+
+
+def fit(
+    geometry: Rotating, parameters: Sequence[Parameter], levels: Sequence[CoarseScan], far: bool
+) -> Fit:
+    """Refine on each of the `levels`, from the coarsest, and decide on the last.
+
+    If the given values may be `far` off, the first level also tries the candidates.
+    """
+    rivals: list[Values] = [{}]
+    if far:
+        # A doubted value can mimic the others' errors, so those have a turn without it.
+        plain = [p for p in parameters if p.doubt == 1]
+        rivals = [_Fitter(levels[0], geometry, plain).search(plain)]
+        doubted = [p for p in parameters if p.doubt > 1]
+        other = _Fitter(levels[0], geometry, parameters).search(doubted) if doubted else {}
+        rivals += [other] if any(p.name in other for p in doubted) else []
+    for level in levels[far:-1]:
+        fitter = _Fitter(level, geometry, parameters)
+        rivals = [fitter.refine(values, _EXPLORING)[0].values for values in rivals]
+    fitter = _Fitter(levels[-1], geometry, parameters)
+    results = [fitter.refine(values, TRUST) for values in rivals]
+    given = fitter.trial({})
+    best, jacobian = min(results, key=lambda result: fitter.score(result[0].values))
+    if best.values and fitter.score(best.values) >= fitter.score({}):
+        best, jacobian = given, fitter.linearised(given)
+    uncertainties = fitter.uncertainties(best, jacobian)
+    return Fit(best.values, uncertainties, fitter.share(given), fitter.share(best))
+
+
+class _Fitter:
+    """The search and the refinement on one coarse copy of the scan."""
+
+    def __init__(
+        self, level: CoarseScan, geometry: Rotating, parameters: Sequence[Parameter]
+    ) -> None:
+        self._level, self._geometry, self._parameters = level, geometry, parameters
+        self._units = np.array([p.step * level.factor for p in parameters])
+        self._given = np.array([p.given for p in parameters])
+        # The trial of the given values and the latest one; and what every score was made of.
+        self._trials: dict[frozenset[tuple[str, float]], Trial] = {}
+        self._shares: dict[frozenset[tuple[str, float]], tuple[float, float]] = {}
+
+    def trial(self, values: Values) -> Trial:
+        """Solve for the image of the geometry with these values."""
+        if (key := frozenset(values.items())) not in self._trials:
+            rays = self._level.rays(changed(self._geometry, values))
+            kept = {own: trial for own, trial in self._trials.items() if not own}
+            self._trials = kept | {
+                key: Trial(values, rays, *self._level.solve(rays, self._level.data))
+            }
+        return self._trials[key]
+
+    def share(self, trial: Trial) -> float:
+        """The residual's norm over that of the data."""
+        return math.sqrt(trial.squares) / max(float(self._level.data.norm()), 1e-30)
+
+    def score(self, values: Values, trust: float = TRUST) -> float:
+        """Compares geometries that are far apart; the lower, the better.
+
+        Rays that overlap less, as with a steep pitch or a short span, fit any data better. Let `ν` be
+        the share of white noise's energy that no image fits, and `ρ` that of the data. Then a share
+        `ν` of the data is predicted from the rest, each with a relative error of `√(ρ/ν)`, and the
+        score is the log-likelihood of that, `ν·log(ρ/ν)`, with the penalty for changed values on `ρ`.
+        """
+        if (key := frozenset(values.items())) not in self._shares:
+            trial, noise = self.trial(values), self._level.noise
+            left = self._level.solve(trial.rays, noise)[1]
+            self._shares[key] = self.share(trial) ** 2, float(left.norm() / noise.norm()) ** 2
+        data, redundancy = (max(share, 1e-30) for share in self._shares[key])
+        return redundancy * math.log(data * self._penalty(values, trust) / redundancy)
+
+    def search(self, suspects: Sequence[Parameter]) -> Values:
+        """Refine the given values. While that leaves much, jump to a suspect's best candidate."""
+        start: Values = {}
+        best, last = self.refine(start, _EXPLORING)[0], None
+        score = functools.partial(self.score, trust=_EXPLORING)
+        for _ in range(_MOST_JUMPS):
+            if self.share(best) < _CLOSE[self._geometry.ndim]:
+                break
+            jumps = [(p.name, own) for p in suspects if p.name != last for own in p.candidates]
+            jumps.sort(key=lambda jump: score(start | jump[1]))
+            jumps = [jump for jump in jumps if score(start | jump[1]) < score(start)]
+            if not jumps:
+                break
+            for _, jump in jumps[: _FOLLOWED[self._geometry.ndim]]:
+                found = self.refine(start | jump, _EXPLORING)[0]
+                best = min(best, found, key=lambda trial: score(trial.values))
+            last, start = jumps[0][0], start | jumps[0][1]
+        return best.values
+
+    def refine(self, values: Values, trust: float) -> tuple[Trial, np.ndarray]:
+        """Take Gauss–Newton steps. Also returns the last linearisation."""
+        here = self.trial(values)
+        for _ in range(_MOST_STEPS):
+            jacobian, cost = self.linearised(here), self._cost(here, trust)
+            aim, promised = self._aim(here, jacobian, trust)
+            if aim == here.values or (new := self._step(here, aim, trust)) is here:
+                break
+            here = new
+            if min(promised, self._cost(new, trust)) > _SETTLED * cost:
+                break
+        return here, jacobian
+
+    def linearised(self, trial: Trial) -> np.ndarray:
+        """`(parameters, rays)`: the change in the data that no image absorbs, for a unit of each."""
+        level, columns = self._level, []
+        base = level.project(trial.rays, trial.image)
+        for parameter, unit in zip(self._parameters, self._units, strict=True):
+            value = trial.values.get(parameter.name, parameter.given)
+            # Away from zero, since the fan's sign mirrors the image.
+            nudge = math.copysign(_NUDGE, value)
+            nudged = changed(self._geometry, trial.values | {parameter.name: value + nudge * unit})
+            rays = level.rays(nudged, trial.rays.domain_shape)
+            columns.append((level.project(rays, trial.image) - base) / nudge)
+        return level.solve(trial.rays, torch.cat(columns))[1].flatten(1).double().numpy()
+
+    def uncertainties(self, best: Trial, jacobian: np.ndarray) -> Values:
+        """How far each parameter can go, with the others following, before it would be changed back."""
+        covariance, found = np.linalg.inv(_normal_matrix(jacobian)) * best.squares, {}
+        for index, parameter in enumerate(self._parameters):
+            # By the linear model, this move doubles the squared residual.
+            move = self._units * covariance[index] / math.sqrt(covariance[index, index] or 1.0)
+            stretch = 1.0 if self._geometry.full_turn else self._stretch(best, move)
+            found[parameter.name] = TRUST * parameter.doubt * stretch * float(move[index])
+        return found
+
+    def _stretch(self, best: Trial, move: np.ndarray) -> float:
+        """How many times `move` it really takes, on its easier side, to double the squared residual.
+
+        Without opposite rays an image absorbs more of a change than a short solve for it shows.
+        """
+        here = self._vector(best.values)
+        for size in 2.0 ** np.arange(1, 6):
+            sides = (self.trial(self._values(here + way * size * move)) for way in (1, -1))
+            rise = min(trial.squares for trial in sides) / max(best.squares, 1e-300) - 1
+            if rise >= 1:
+                return max(size / math.sqrt(rise), size / 2)
+        return math.inf
+
+    def _aim(self, here: Trial, jacobian: np.ndarray, trust: float) -> tuple[Values, float]:
+        """The best values by the linear model, over every choice of those that may change."""
+        normal, slope = _normal_matrix(jacobian), jacobian @ here.residual.double().numpy().ravel()
+        now, squares = self._vector(here.values), here.squares
+        best, least = here.values, math.inf
+        for choice in itertools.product((False, True), repeat=len(now)):
+            free = np.array(choice)
+            step = np.where(free, 0, (self._given - now) / self._units)
+            step[free] = np.linalg.solve(normal[np.ix_(free, free)], (slope - normal @ step)[free])
+            aims = zip(self._parameters, now + step * self._units, free, strict=True)
+            values = {p.name: p.clipped(float(value)) for p, value, own in aims if own}
+            step = (self._vector(values) - now) / self._units
+            cost = (squares - 2 * slope @ step + step @ normal @ step) * self._penalty(
+                values, trust
+            )
+            if cost < least:
+                best, least = values, cost
+        return best, least
+
+    def _step(self, here: Trial, aim: Values, trust: float) -> Trial:
+        """The best point on the line towards `aim`, which is `here` if that leads nowhere."""
+        now = self._vector(here.values)
+        move = self._vector(aim) - now
+        share = _LONGEST_STEP / max(np.abs(move / self._units).max(), _LONGEST_STEP)
+        new = self.trial(aim if share == 1 else self._values(now + share * move))
+        if self._cost(new, trust) >= self._cost(here, trust):
+            new = self.trial(self._values(now + share * move / 3))
+        elif not self._geometry.full_turn:  # where the linear model is too stiff; see `_stretch`
+            onward = share * move * [p.name in aim for p in self._parameters]
+            for times in (1, 2, 4):
+                further = self.trial(self._values(self._vector(new.values) + times * onward))
+                if further.squares >= new.squares:
+                    break
+                new = further
+        return min(here, new, key=lambda trial: self._cost(trial, trust))
+
+    def _values(self, vector: np.ndarray) -> Values:
+        pairs = zip(self._parameters, vector.tolist(), strict=True)
+        return {p.name: p.clipped(value) for p, value in pairs if value != p.given}
+
+    def _vector(self, values: Mapping[str, float]) -> np.ndarray:
+        return np.array([values.get(p.name, p.given) for p in self._parameters])
+
+    def _cost(self, trial: Trial, trust: float) -> float:
+        return trial.squares * self._penalty(trial.values, trust)
+
+    def _penalty(self, values: Values, trust: float) -> float:
+        return math.prod(1 + (trust * p.doubt) ** 2 for p in self._parameters if p.name in values)
+
+
+def _normal_matrix(jacobian: np.ndarray) -> np.ndarray:
+    """`J·Jᵀ`, made invertible where the data say nothing of a parameter."""
+    normal = jacobian @ jacobian.T
+    return normal + np.eye(len(normal)) * (1e-9 * normal.trace() + 1e-30)
