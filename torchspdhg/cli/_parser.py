@@ -158,7 +158,12 @@ _COMMANDS: dict[str, tuple[str, Any, Any, dict[str, Mapping[str, Option]]]] = {
         "say what a file holds, and what a run will need",
         (_SCAN, None),
         None,
-        {"reading": LOADING, "output": INSPECTING},
+        {
+            "reading": LOADING,
+            "solving": SOLVING,
+            "large volumes": SPLITTING,
+            "output": _PLOT | _JSON | _OVERWRITE,
+        },
     ),
     "batch": (
         "reconstruct many scans, or one larger than memory",
@@ -199,7 +204,7 @@ _TOPICS = {
     "reading": {
         "geometry": "center_row pixel_size unit source_to_axis source_to_detector curved tilt pitch",
         "corrections": "air outliers rings beam_hardening weighted keep_zeros paganin energy propagation align",
-        "mending": "no_mend drop_views drop_flats drop_darks sense axis_tilt",
+        "automatic corrections": "no_mend drop_views drop_flats drop_darks sense axis_tilt",
     },
     "solving": {"method": "subsets partition sampling steps epochs tol seed device backend"},
 }

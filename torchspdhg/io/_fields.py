@@ -17,6 +17,8 @@ from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 from torchspdhg.io._strays import stray_darks, stray_flats
 from torchspdhg.io.readers import folders, open_source
 
+_FEWEST_COUNTS = 30  # far above any line integral that a detector can measure
+
 
 class Fields:
     """Whether the data are counts, and if so the levels between which they lie."""
@@ -44,6 +46,8 @@ class Fields:
         self.values: str = options.get("values") or ("counts" if self.flats else self._guess())
         if self.values != "counts" and options.get("weighted"):
             raise InputError("--weighted needs counts, but the values are line integrals")
+        if self.values != "counts" and source.flats is not None and "flats" not in options:
+            self._doubt_line_integrals(source.flats)
         self.guesses_beam = (
             self.values == "counts" and self.flats is None and source.white_level is None
         )
@@ -55,6 +59,17 @@ class Fields:
                     "guess",
                 )
             )
+
+    def _doubt_line_integrals(self, flats: Stack) -> None:
+        """Warn if values that are said to be line integrals are of the size of the file's flats."""
+        row = range(self._data.shape[1] // 2, self._data.shape[1] // 2 + 1)
+        beam = float(np.nanmedian(flats.read(row)))
+        brightest = float(np.nanmax(self._data.read(row, max(1, self._data.shape[0] // 8))))
+        if beam > _FEWEST_COUNTS and brightest > max(_FEWEST_COUNTS, 0.01 * beam):
+            text = (
+                f"the values reach {brightest:.3g} beside flats of {beam:.3g}, so they are counts"
+            )
+            self._source.notes.append(Note(f"{text} (--values counts)", "values"))
 
     def _leave_out_strays(self, wanted: slice, request: Request) -> None:
         if self.values != "counts":

@@ -16,7 +16,7 @@ from torchspdhg.io._angles import in_radians
 from torchspdhg.io._open import OpenScan
 from torchspdhg.options import UNCORRECTED, parsers
 
-_WARNED = ("guess", "missing", "doubt", "mend")
+_WARNED = ("guess", "missing", "doubt", "mend", "dead-row")
 
 
 def load(

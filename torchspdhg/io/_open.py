@@ -12,6 +12,7 @@ from torchspdhg.base.checks import warn
 from torchspdhg.base.files import as_path
 from torchspdhg.base.notes import Note
 from torchspdhg.ct import NoUsableRay, Scan, corrections
+from torchspdhg.ct.checks.signs import dead_row_note, dead_row_notes
 from torchspdhg.ct.preprocess import Step, from_counts
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import Rotating
@@ -94,7 +95,9 @@ class _Reader:
             if rows.start <= self.wanted.start and rows.stop >= self.wanted.stop:
                 raise
             # Dead rows at the detector's edge must not fail the slabs of a good scan.
-            return Scan(torch.zeros_like(values), geometry)
+            return Scan(
+                torch.zeros_like(values), geometry, notes=(dead_row_note(np.array(rows), geometry),)
+            )
 
 
 class OpenScan:
@@ -268,7 +271,7 @@ class OpenScan:
         return scan.replace(
             geometry=geometry,
             unit=self.options.get("unit"),
-            notes=(*self.notes, *scan.notes),
+            notes=(*self.notes, *scan.notes, *dead_row_notes(scan, rows.start, self.binning)),
             mends=self.findings()["mends"],
             aspect=self.source.aspect * self.binning / self._request.binning,
         )

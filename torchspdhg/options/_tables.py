@@ -64,7 +64,10 @@ LOADING = {
     "view_step": Option(count, "N", "use every Nth view"),
     "bin": Option(side, "N", "average N×N detector pixels"),
     "air": Option(
-        width, "N", "the outer N columns see air: undo drift and offsets; 0 leaves the level"
+        or_auto(width),
+        "N",
+        "the outer N columns see air: undo drift and offsets; "
+        "auto finds the air or a flicker; 0 leaves the level",
     ),
     "outliers": Option(switch, None, "replace bright and dark spots"),
     "rings": Option(switch, None, "suppress rings"),

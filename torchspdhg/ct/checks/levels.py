@@ -1,6 +1,8 @@
 """What a sinogram's levels tell with no solve: where air is, and which views are lost.
 
 Each function takes one `(views, bins)` plane. Every threshold is relative to its noise or contrast.
+`find_air` decides whether the object is truncated, and the other checks build on its answer. The
+constants were set on seeds below 2,000 of tests/population, and on the measured scans of the tests.
 """
 
 from dataclasses import dataclass
@@ -9,12 +11,18 @@ import numpy as np
 import scipy
 
 from torchspdhg.arrays.noise import NORMAL_MEDIAN
-from torchspdhg.geometry.rotating import harmonic_waves
+from torchspdhg.geometry.rotating import Rotating
 
 FEWEST_VIEWS, FEWEST_BINS = 16, 24  # below these, nothing can be told from chance
 _FLAT = 0.015  # of the contrast: the most that air may slope, or differ from the lowest level
 _HARMFUL = 0.009  # of the contrast: a smaller error in the air level does not show in the image
-_LOST = 0.1  # of a view's usual mass
+_EVEN_MASS = (
+    0.15  # of the mass: whole objects vary by up to 0.11, and truncated ones by 0.19 or more
+)
+_WIDEST = 6.0  # times the detector's width: a wider round sample has a shoulder too flat to tell
+_ABRUPT = 3.0  # times the usual change from one view to the next
+_BLANK = 0.05  # of the usual deviation along a view: the most that a blank one has beyond its noise
+_MOST_DIM = 0.15  # of the views: if more are only dimmer, they are worth more than they harm
 
 
 def large_enough(shape: tuple[int, ...]) -> bool:
@@ -47,16 +55,69 @@ def _edge_width(plane: np.ndarray) -> int:
 
 @dataclass(frozen=True)
 class Air:
-    """Each view's level beside the object, whether it was seen there, and whether it does harm."""
+    """The level that air reads in each view.
+
+    Attributes:
+        levels: One for each view; interpolated where air was not `seen`.
+        seen: Whether each view shows air at an edge.
+        offset: Whether the level is far enough from zero to do harm.
+        varies: Whether it changes enough from view to view to do harm.
+        whole: Whether every view holds the whole object, so that all have about the same mass.
+    """
 
     levels: np.ndarray
     seen: np.ndarray
     offset: bool
     varies: bool
+    whole: bool
 
 
-def find_air(plane: np.ndarray) -> Air | None:
-    """The air level, if an edge of the detector is flat, and as low as anything, in most views."""
+def find_air(plane: np.ndarray, geometry: Rotating | None = None) -> Air | None:
+    """The air level, or `None` if the object is truncated, so that no edge can be shown to see air.
+
+    A flat edge that is as low as anything in its view is either air or a shoulder of the sample. It is
+    air if taking it off leaves every view the same mass. Where a rig or an offset axis breaks that
+    law, the level itself must behave as a beam does, and not as a sample that turns.
+    """
+    if (edge := _lowest_edge(plane)) is None:
+        return None
+    found, seen, scatter = edge
+    contrast, noise, views = contrast_of(plane), float(noise_of(plane)), np.arange(len(plane))
+    mass = plane.mean(1)
+    net = mass[seen] - found
+    evenness = _EVEN_MASS * np.median(net)
+    departures = np.abs(net - np.median(net))
+    whole = bool(spread(departures) <= evenness and np.quantile(departures, 0.9) <= 2 * evenness)
+    whole &= bool(seen.mean() >= 0.8)
+    if not (whole or _is_beam(found, seen, contrast, scatter)):
+        return None
+    if whole and np.ptp(net) <= 4 * evenness + 8 * scatter:
+        # The object's own mass changes smoothly, so it tells the level of the other views.
+        found = mass - np.interp(views, views[seen], net)
+    else:
+        found = np.interp(views, views[seen], found)
+    if np.diff(mass - found).std() > 1.2 * np.diff(mass).std() + 2 * scatter + 0.002 * contrast:
+        return None  # the beam would have changed the whole view, so this is not air
+    # The logarithm of few counts is biased, and a flat's own noise is the same in every view.
+    offset = abs(np.median(found)) > max(_HARMFUL * contrast, 0.4 * noise, 3 * scatter)
+    # Where something enters the view, the views in which it just reaches the edge must not count.
+    ends = np.quantile(found, [0, 1] if whole or seen.all() else [0.02, 0.9])
+    change = np.sqrt(max(float(found.clip(*ends).var()) - scatter**2, 0))
+    varies = change > max(_HARMFUL * contrast, 1.5 * scatter)
+    if (offset or varies) and seen.mean() < 0.6:
+        return None
+    if offset and _is_shoulder(plane, found, geometry):
+        return None
+    # Only half a turn or more would show a wide film edge on, and so break the law of mass.
+    if varies and geometry is not None:
+        seen_edge_on = whole and geometry.arc > 0.97 * np.pi
+        if not seen_edge_on and _is_film(found, geometry.angles):
+            return None
+    return Air(found, seen, bool(offset), bool(varies), whole)
+
+
+def _lowest_edge(plane: np.ndarray) -> tuple[np.ndarray, np.ndarray, float] | None:
+    """The level of an edge that is flat and as low as anything, the views that have one, and its error."""
     width, contrast, noise = _edge_width(plane), contrast_of(plane), float(noise_of(plane))
     edges = np.stack([plane[:, :width], plane[:, : -width - 1 : -1]])
     # Zingers are common in air, so the ends of each edge's range do not count.
@@ -71,20 +132,75 @@ def find_air(plane: np.ndarray) -> Air | None:
     steady = np.abs(np.median(slopes, 1)) <= _FLAT * contrast + 2 * scatter
     bare &= (steady & (bare.mean(1) > 0.4))[:, None]
     seen = bare.any(0)
-    if seen.mean() < 0.8 or contrast < 8 * scatter:
+    if seen.mean() < 0.4 or contrast < 8 * scatter:
         return None
     if not bare[bare.any(1)].all():  # the object comes near, and may just reach the inner columns
         levels, scatter = edges[..., : width // 2].mean(2), scatter * 2**0.5
-    found = (levels * bare).sum(0)[seen] / bare.sum(0)[seen]
-    # The object's own mass changes smoothly, so it tells the level of the other views.
-    mass = plane.mean(1)
-    found = mass - np.interp(np.arange(len(plane)), np.flatnonzero(seen), mass[seen] - found)
-    if np.diff(mass - found).std() > 1.2 * np.diff(mass).std() + 2 * scatter + 0.002 * contrast:
-        return None  # the beam would have changed the whole view, so this is not air
-    # The logarithm of few counts is biased, and a flat's own noise is the same in every view.
-    offset = abs(np.median(found)) > max(_HARMFUL * contrast, 0.4 * noise, 3 * scatter)
-    change = np.sqrt(max(float(found.var()) - scatter**2, 0))
-    return Air(found, seen, bool(offset), bool(change > max(_HARMFUL * contrast, 1.5 * scatter)))
+    return (levels * bare).sum(0)[seen] / bare.sum(0)[seen], seen, scatter
+
+
+def _is_beam(levels: np.ndarray, seen: np.ndarray, contrast: float, scatter: float) -> bool:
+    """Whether the levels of the `seen` views are steady, drift evenly, or flicker about zero."""
+    times = np.linspace(-1, 1, len(seen))[seen]
+    rest = levels - np.polynomial.Polynomial.fit(times, levels, 2)(times)
+    if scatter > 2 * _FLAT * contrast:  # such an edge has the texture of a sample
+        return False
+    steady = spread(rest) <= _FLAT * contrast + scatter
+    return bool(steady or (spread(np.diff(levels)) > levels.std() > 2 * abs(np.median(levels))))
+
+
+def _is_shoulder(plane: np.ndarray, levels: np.ndarray, geometry: Rotating | None) -> bool:
+    """Whether a level above zero may be the sample's own, although it is flat and steady.
+
+    A round sample `k` times as wide as the view has a shadow that rises from both edges, at a slope of
+    `level / (k² − 1)` for each half width. A board in laminography has a shadow with no slope at all.
+    """
+    level, contrast = float(np.median(levels)), contrast_of(plane)
+    if level <= 0:
+        return False
+    if geometry is not None and not geometry.rows_are_sinograms and not geometry.is_cone:
+        return bool(levels.min() > 0.5 * level)
+    net = plane - levels[:, None]
+    # Something dense may dwarf the sample's texture, which still tells its shoulder from air.
+    width, noise = _edge_width(plane), float(noise_of(plane[:, : len(plane.T) // 8 + 4]))
+    sides = net[:, :width].mean(1) - net[:, -width:].mean(1)
+    bulk = np.median(np.quantile(net, 0.7, 1))
+    if (
+        spread(np.diff(sides, 1)) < spread(sides - np.median(sides)) > max(noise, 0.15 * bulk)
+        and level > bulk
+    ):
+        return True
+    profile = np.median(net, 0)
+    places = np.arange(max(4, len(profile) // 16)) / (len(profile) / 2)
+    places -= places.mean()
+    slopes = [side[: len(places)] @ places / (places @ places) for side in (profile, profile[::-1])]
+    error = float(noise_of(profile)) / np.linalg.norm(places)
+    rises = level / (_WIDEST**2 - 1) < min(slopes) and max(slopes) < 1.5 * level
+    # A level above the object's own contrast is the sample's until it is shown otherwise.
+    return bool(rises and min(slopes) > (1.0 if level > contrast else 3.0) * error)
+
+
+def _is_film(levels: np.ndarray, angles: np.ndarray) -> bool:
+    """Whether the levels rise towards both ends of the scan, as the path through a film does."""
+    angles = np.angle(np.exp(1j * angles) / np.exp(1j * angles).sum())  # in any order of tilting
+    curve = np.polynomial.Polynomial.fit(angles, levels, 2)
+    _, slope, bend = curve.coef  # over angles that are scaled to run from −1 to 1
+    return bool(bend > 0.6 * abs(slope) and (levels - curve(angles)).std() < 0.5 * levels.std())
+
+
+def flicker_of(plane: np.ndarray) -> np.ndarray | None:
+    """Each view's departure from the level of its neighbours, if the beam flickers.
+
+    This needs no air: a flicker moves all bins of a view alike, and a turning sample does not.
+    """
+    bends = np.diff(plane, 2, 0)
+    parts = np.stack([np.median(part, 1) for part in np.array_split(bends, 4, 1)])
+    common = np.median(parts, 0)
+    least = max(3 * float(spread(parts - common)), 3 * _HARMFUL * contrast_of(plane))
+    if spread(common) <= least or np.mean(common[1:] * common[:-1] < 0) < 0.6:
+        return None
+    level = np.append(0, np.median(np.diff(plane, axis=0), 1).cumsum())
+    return level - scipy.ndimage.gaussian_filter1d(level, 3.0, mode="reflect")
 
 
 def centers_of_mass(plane: np.ndarray) -> np.ndarray | None:
@@ -99,43 +215,56 @@ def centers_of_mass(plane: np.ndarray) -> np.ndarray | None:
     return net @ np.arange(plane.shape[1]) / mass
 
 
-def lost_views(plane: np.ndarray, angles: np.ndarray, masked: np.ndarray) -> np.ndarray:
+def lost_views(plane: np.ndarray, masked: np.ndarray, air: Air | None) -> np.ndarray:
     """The views with next to no beam, or with no sample. `masked` is each view's share of masked rays.
 
-    A view that is only dimmer is not lost, as long as air shows by how much.
+    A sound sinogram changes smoothly, so a lost run of views begins and ends abruptly. It is then blank,
+    or shifted in all its bins, which a rig's post does not do. A view that is only dimmer is not lost, as
+    long as `air` shows by how much.
     """
     lost, noise = masked > 0.5 + np.median(masked) / 2, noise_of(plane, 1)
-    mass, air = plane.mean(1), find_air(plane)
-    usual = max(
-        float(np.median(mass - (0 if air is None else air.levels))), 0.2 * contrast_of(plane)
-    )
-    least = max(_LOST * usual, 2 * float(np.median(noise)))
-    jumps = _departures(mass, angles, least)
+    views, smooth = np.flatnonzero(~lost), _smoothed(plane)
+    noisy, noise = (noise > 3 * np.median(noise))[views], noise[views] / _edge_width(plane) ** 0.5
+    least = max(0.02 * contrast_of(plane), 2 * float(noise_of(plane)))
+    blank, shifted = _odd_runs(smooth[views], noise, least)
     if air is not None:
-        noisy = noise > 3 * np.median(noise)
-        jumps = jumps & (noisy | ~air.seen)
-        jumps = _departures(mass - air.levels, angles, least) | jumps
-    return np.flatnonzero(lost | jumps) if (lost | jumps).mean() < 0.5 else np.empty(0, int)
+        if air.whole or air.varies:
+            shifted &= noisy | ~air.seen[views]
+        if air.varies:  # which may hide how abruptly a blank view comes
+            blank |= _odd_runs((smooth - air.levels[:, None])[views], noise, least)[0]
+    if (shifted & ~noisy).mean() > _MOST_DIM or flicker_of(plane) is not None:
+        shifted &= noisy
+    lost[views] = blank | shifted
+    return np.flatnonzero(lost) if lost.mean() < 0.5 else np.empty(0, int)
 
 
-def _departures(values: np.ndarray, angles: np.ndarray, least: float) -> np.ndarray:
-    """Runs of values that lie far from the smooth trend over the angles, and jump there."""
-    waves = harmonic_waves(angles, min(4, len(values) // 16))
-    orders = np.arange(1, waves.shape[1] + 1)
-    rest = values - np.median(values)
-    for _ in range(6):
-        kept = np.abs(rest) <= max(3 * spread(rest), least / 2)
-        # A slight ridge keeps the trend from swinging where a run has been left out.
-        normal = waves[kept].T @ waves[kept] + np.diag(1e-3 * (orders // 2) ** 2 * kept.sum() / 16)
-        rest = values - waves @ np.linalg.solve(normal, waves[kept].T @ values[kept])
-    far = np.abs(rest) > max(8 * spread(rest), least)
-    steps = np.abs(np.diff(values, prepend=values[0], append=values[-1]))
-    calm = steps[~(np.append(far, False) | np.append(False, far))]
-    usual = max(least, 10 * np.median(calm), 2 * np.quantile(calm, 0.99)) if len(calm) else np.inf
-    for (run,) in scipy.ndimage.find_objects(scipy.ndimage.label(far)[0]):
-        sudden = steps[run.start : run.stop + 1].max() > 0.25 * np.abs(rest[run]).max()
-        far[run] = sudden and steps[run.start : run.stop + 1].max() > usual
-    return far
+def _odd_runs(plane: np.ndarray, noise: np.ndarray, least: float) -> tuple[np.ndarray, np.ndarray]:
+    """Which views of a smoothed plane lie in a blank run, and which in one shifted by over `least`."""
+    blank, shifted = np.zeros((2, len(plane)), bool)
+    if len(plane) < FEWEST_VIEWS // 2:
+        return blank, shifted
+    changes, sizes = np.abs(np.diff(plane, axis=0)).mean(1), plane.std(1)
+    usual = scipy.ndimage.percentile_filter(changes, 40, 15, mode="mirror")
+    usual = np.maximum(usual, 0.02 * np.median(sizes))
+    flat = sizes < np.minimum(2 * noise + _BLANK * np.quantile(sizes, 0.5), 0.5 * np.median(sizes))
+    cuts = changes > np.where(flat[1:] == flat[:-1], _ABRUPT, _ABRUPT / 2) * usual
+    runs = np.split(np.arange(len(plane)), np.flatnonzero(cuts) + 1)
+    longest = max(range(len(runs)), key=lambda index: (~flat[runs[index]]).sum())
+    # Walk away from the longest run, and compare each with the last view that was sound.
+    for way, outwards in ((1, runs[longest + 1 :]), (-1, runs[:longest][::-1])):
+        sound = runs[longest][::way][-1]
+        for run in outwards:
+            step = plane[run[::way][0]] - plane[sound]
+            middle, typical = np.median(step), usual[min(sound, len(usual) - 1)]
+            throughout = np.quantile(step * np.sign(middle), 0.05)
+            if throughout > max(0.5 * abs(middle), _ABRUPT * typical, least):
+                shifted[run] = True
+            elif flat[run].all() and sizes[sound] > 2 * sizes[run].max() and step.mean() < 0:
+                # After a post, a helix may well see nothing for a while.
+                blank[run] = len(run) <= 2 or sizes[sound] < 3 * np.median(sizes)
+            else:
+                sound = run[::way][-1]
+    return blank, shifted
 
 
 def listed(numbers: np.ndarray, most: int | None = 12) -> str:

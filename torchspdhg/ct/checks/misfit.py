@@ -16,7 +16,7 @@ from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.checks import levels
 from torchspdhg.ct.checks.findings import Finding, finding
-from torchspdhg.ct.checks.signs import hardening
+from torchspdhg.ct.checks.hardening import lost_mass
 from torchspdhg.ct.checks.turns import reversal_gain
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
@@ -130,9 +130,8 @@ def causes_of(fit: Fit, known: list[Finding]) -> list[Finding]:
         if circular and (rotating := geometry.rotating()) is not None and fit.misfit > 1.3:
             found += _wrong_geometry(fit, rotating)
         found += [] if found else _motion(fit)
-        if not found and circular and geometry.divergent and fit.usable.mean() > 0.99:
-            explained = np.stack([np.ones(len(fit.data)), fit.model.sum(1)], 1)
-            found += hardening(fit.model, fit.residual.sum(1), explained)
+        if not found and not kinds and circular and geometry.divergent and fit.usable.mean() > 0.99:
+            found += lost_mass(fit.model, fit.residual.sum(1), fit.model.sum(1))
     if fit.misfit > POOR and not found and not kinds - {"rings", "beam-hardening"}:
         found.append(
             finding(
@@ -171,8 +170,10 @@ def _motion(fit: Fit) -> list[Finding]:
     if not energy.all():
         return []
     shifts = (residual * slope).sum(1) / energy
-    size = float(np.sqrt(np.square(np.diff(shifts)).mean() / 2))
-    share = size**2 * energy.sum() / max(np.square(residual).sum(), np.finfo(float).tiny)
+    # Medians, since a still plate leaves such a residual too, in the few views that see it edge on.
+    size = float(levels.spread(np.diff(shifts))) / 2**0.5
+    unexplained = np.square(residual).sum(1).clip(np.finfo(float).tiny)
+    share = size**2 * float(np.median(energy / unexplained))
     if size < 0.25 or share < max(0.15, 8 / fit.data.shape[1]):
         return []
     text = f"shifts of single views, by {size:.2g} bins or more, explain {min(share, 1):.0%} of the residual"

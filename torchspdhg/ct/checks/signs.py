@@ -3,82 +3,120 @@
 import numpy as np
 import scipy
 
+from torchspdhg.arrays.tensors import as_array
+from torchspdhg.base.notes import Note
 from torchspdhg.ct._center import middle_rows
 from torchspdhg.ct._scan import Scan, lines_of, masked_shares
-from torchspdhg.ct.checks import levels
+from torchspdhg.ct.checks import hardening, levels
 from torchspdhg.ct.checks.findings import Finding, finding, findings_in
 from torchspdhg.ct.checks.turns import impossible_angles
 from torchspdhg.geometry import Geometry
 
 _STRIPES, _LONE_STRIPE = 0.004, 0.02  # of the contrast: weaker ones leave no rings to speak of
 _SPOT = 0.3  # of the contrast
-_HARDENING = 0.04  # of the longest path's value
+_ABOVE_NOISE = 0.65  # of a ray's noise: the mean of a few flats leaves stripes of about 0.4
 
 
 def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
-    """What the middle of a scan shows to be wrong with it."""
+    """What a scan shows to be wrong with it: dead rows anywhere, and the rest in its middle."""
     found = findings_in(scan.notes)
+    if not any(entry["kind"] == "dead-row" for entry in found):
+        found += findings_in(dead_row_notes(scan))
     geometry = scan.geometry.rotating()
     if geometry is not None and (reason := impossible_angles(geometry.angles)):
-        return [
-            finding(
-                "angles",
-                f"{reason}, which cannot be right; give the true angles, such as",
-                "--angles 0:180",
-            )
-        ]
-    if not levels.large_enough(scan.geometry.shape):
+        text = f"{reason}, which cannot be right; give the true angles, such as these"
+        return [finding("angles", text, "--angles 0:180")]
+    if not levels.large_enough(scan.geometry.shape) or any(f["kind"] == "values" for f in found):
         return found
-    scan = _middle_row(scan)
-    plane = lines_of(scan)[0].astype(float)
+    scan = _middle_rows(scan)
+    lines = lines_of(scan)
+    alive = np.flatnonzero(lines.any((1, 2)))
+    if not len(alive):
+        return found
+    plane, row = lines[alive].mean(0, dtype=float), lines[alive[len(alive) // 2]].astype(float)
     if slip := _slip(plane, scan.geometry, negative_allowed):
         return [slip]
-    if geometry is None or geometry.orbit != "circle":
+    if geometry is None or geometry.orbit is None:
         return found
-    masked = masked_shares(scan)
-    plane, angles, views = (a[masked < 1] for a in (plane, geometry.angles, np.arange(len(plane))))
-    if len(plane) < levels.FEWEST_VIEWS:
+    views = np.flatnonzero(masked_shares(scan) < 1)
+    if len(views) < levels.FEWEST_VIEWS:
         return found
-    if len(lost := levels.lost_views(plane, angles, 0 * angles)):
+    air = levels.find_air(plane[views], geometry[views])
+    lost = levels.lost_views(plane[views], np.zeros(len(views)), air)
+    if len(lost):
         text = f"views {levels.listed(views[lost])} jump in level, as if the beam or the sample was lost"
-        found.append(
-            finding(
-                "lost-views",
-                f"{text}; leave them out",
-                f"--drop-views {levels.listed(views[lost], None)}",
-            )
+        cure = f"--drop-views {levels.listed(_as_stored(scan, views[lost]), None)}"
+        found.append(finding("lost-views", text, cure))
+        views = np.delete(views, lost)
+        air = levels.find_air(plane[views], geometry[views])
+    plane, geometry = plane[views], geometry[views]
+    # Counts as weights already discount a dark spot.
+    spots = _spots(row[views]) if scan.weights is None or scan.weights.max() <= 1 else []
+    found += spots or _wrong_level(plane, air)
+    found += _rings(row[views], geometry.center)
+    if (flat := geometry.central_slice()) is None or not geometry.rows_are_sinograms:
+        return found
+    if air is not None and (air.offset or air.varies):
+        plane = plane - air.levels[:, None]
+    if dense := hardening.metal(plane, flat):
+        return found + dense
+    if air is None or not air.whole or spots:
+        return found
+    if flat.is_parallel_slice and (lost_mass := hardening.lost_mass(plane, plane.sum(1))):
+        return found + lost_mass
+    return found + hardening.cupping(plane, flat)
+
+
+def _middle_rows(scan: Scan) -> Scan:
+    """The rows from which the corrections are estimated, of the middle item of a batch."""
+    geometry, axis = scan.geometry, scan.geometry.ndim - 2
+    index = tuple(size // 2 for size in scan.sinogram.shape[:-3])
+    scan = scan.mapped(lambda values: values[index])
+    if scan.sinogram.ndim == 2:
+        return scan
+    count = scan.sinogram.shape[axis]
+    # A stack that no file gave may be a batch of unrelated scans.
+    related = geometry.ndim == 3 or scan.mends is not None
+    rows = middle_rows(geometry, range(count)) if related else range(count // 2, count // 2 + 1)
+    cropped = geometry.resampled(range(geometry.shape[-1]), rows)
+    return scan.mapped(lambda values: values.narrow(axis, rows.start, len(rows)), cropped)
+
+
+def _as_stored(scan: Scan, views: np.ndarray) -> np.ndarray:
+    """These views and those that were already dropped, numbered as before any was."""
+    dropped = np.array((scan.mends or {}).get("dropped", ()), int)
+    kept = np.setdiff1d(np.arange(len(scan.geometry) + len(dropped)), dropped)
+    return np.union1d(dropped, kept[views])
+
+
+def dead_row_notes(scan: Scan, first: int = 0, binning: int = 1) -> list[Note]:
+    """A warning of the rows in which no ray is usable. Row `i` is the file's `first + i·binning`."""
+    if scan.weights is None or scan.sinogram.ndim != 3:
+        return []
+    dead = np.flatnonzero(as_array(scan.by_rows(scan.weights.detach()).amax((1, 2))) == 0)
+    return [dead_row_note(first + dead * binning, scan.geometry)] if len(dead) else []
+
+
+def dead_row_note(rows: np.ndarray, geometry: Geometry) -> Note:
+    """The warning that these rows have no usable ray."""
+    text = f"no ray is usable in the detector's row{'s' * (len(rows) > 1)} {levels.listed(rows)}"
+    if geometry.ndim == 2:
+        return Note(
+            f"{text}, whose slice is blank unless its neighbours fill it (--tv-3d)", "dead-row"
         )
-        plane = np.delete(plane, lost, 0)
-    air = levels.find_air(plane)
+    return Note(f"{text}, which may leave a gap unless rows are merged (--bin 2)", "dead-row")
+
+
+def _wrong_level(plane: np.ndarray, air: levels.Air | None) -> list[Finding]:
     if air is not None and (air.offset or air.varies):
         text = (
             f"air reads from {air.levels.min():.3g} to {air.levels.max():.3g}, where it should be 0"
         )
-        found.append(
-            finding(
-                "air",
-                f"{text}: the beam changed, or the flats do not fit",
-                f"--air {max(2, plane.shape[1] // 32)}",
-            )
-        )
-    found += _rings(plane, geometry.center)
-    # Counts as weights already discount a dark spot.
-    if scan.weights is None or scan.weights.max() <= 1:
-        found += _spots(plane)
-    if air is not None and geometry.is_parallel_slice:
-        plane = plane - air.levels[:, None] * air.varies
-        found += hardening(plane, plane.sum(1), np.ones((len(plane), 1)))
-    return found
-
-
-def _middle_row(scan: Scan) -> Scan:
-    scan = scan.middle()
-    if scan.geometry.ndim == 2:
-        return scan
-    rows = middle_rows(scan.geometry, range(scan.geometry.shape[1]))
-    row = (rows.start + rows.stop) // 2
-    cropped = scan.geometry.resampled(range(scan.geometry.shape[-1]), range(row, row + 1))
-    return scan.mapped(lambda values: values[:, row : row + 1], cropped)
+        return [finding("air", f"{text}: the beam changed, or the flats do not fit", "--air auto")]
+    if air is None and (flicker := levels.flicker_of(plane)) is not None:
+        text = f"whole views jump in level, by {flicker.std():.2g} (rms): the beam flickers"
+        return [finding("air", text, "--air auto")]
+    return []
 
 
 def _slip(plane: np.ndarray, geometry: Geometry, negative_allowed: bool) -> Finding | None:
@@ -121,6 +159,8 @@ def _spots(plane: np.ndarray) -> list[Finding]:
     # A ray that grazes a thin wall stands out as well, but by less than its neighbours differ.
     edge = scipy.ndimage.morphological_gradient(plane, footprint=[[1, 1, 1, 0, 1, 1, 1]])
     spots = (np.minimum(np.abs(along), np.abs(across)) > edge.clip(least)) & (along * across > 0)
+    # Rays that are starved, behind a post or in a dim view, are noisy without being faulty.
+    spots &= plane - along <= np.quantile((plane - along).max(1), 0.3) + least / 2
     added, seen = (np.diff(values.sum(1), 2) for values in (along * spots, plane))
     if not added @ seen > 0.7 * added @ added:
         return []
@@ -138,8 +178,9 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
 
     Anything round on the axis makes such steps too, but with a mirror image on its other side.
     """
-    contrast = levels.contrast_of(plane)
-    for width in (width for width in (1, 4, 12) if width == 1 or plane.shape[1] >= 64 * width):
+    contrast, white = levels.contrast_of(plane), float(levels.noise_of(plane))
+    # Wide stripes are sought at fixed shares of the detector, so that binning changes no verdict.
+    for width in sorted({1, *(max(1, plane.shape[1] // count) for count in (256, 80))}):
         binned = plane[:, : plane.shape[1] // width * width].reshape(len(plane), -1, width).mean(2)
         steps = np.diff(binned)
         noise = float(levels.spread(np.diff(steps, axis=0))) / 2
@@ -155,7 +196,8 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
         steady *= np.ptp(parts, axis=0) < 0.7 * np.abs(sharp) + 2 * noise
         beside = scipy.ndimage.maximum_filter1d(np.abs(parts).min(0), 5) - 2 * usual
         lone = steady - 2 * np.interp(across, bins, beside.clip(0), 0, 0)
-        if width == 1 and lone.max() > max(_LONE_STRIPE * contrast, 3 * noise):
+        lone *= (across >= 0) & (across <= bins[-1])  # where no mirror image is seen, none can tell
+        if width == 1 and lone.max() > max(_LONE_STRIPE * contrast, 4 * noise):
             text = f"a step of {abs(sharp[lone.argmax()]):.2g} at bin {lone.argmax()} stays through all views"
             break
         first, last = (
@@ -163,32 +205,14 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
         )
         mirror = abs(float(first @ np.interp(across, bins, last, 0, 0)))
         size = np.sqrt(max(float(first @ last) - 2 * mirror, 0) / len(bins) / 2)
-        if size > max(_STRIPES * contrast, 1.1 * noise) and first @ last > 0.6 * first @ first:
+        if width > 1:  # there the object's texture outweighs the noise, but it does not stay
+            noise = min(noise, 1.5 * white / width**0.5)
+        least = max(_STRIPES * contrast, _ABOVE_NOISE * noise)
+        if size > least and first @ last > 0.6 * first @ first:
             text = f"stripes of {size:.2g}, {size / contrast:.1%} of the contrast, stay through all views"
             break
     else:
         return []
     return [
         finding("rings", f"{text}: the detector's gains have drifted, which makes rings", "--rings")
-    ]
-
-
-def hardening(plane: np.ndarray, mass: np.ndarray, explained: np.ndarray) -> list[Finding]:
-    """A view's `mass` falls as its paths get longer. The columns of `explained` may change it too."""
-    squares = np.square(scipy.ndimage.uniform_filter1d(plane, 3)).sum(1)
-    both = np.stack([mass, squares], 1)
-    mass, squares = (both - explained @ np.linalg.lstsq(explained, both)[0]).T
-    if not (mass.any() and squares.any()):
-        return []
-    loss = -(mass @ squares) / (squares @ squares) * np.quantile(plane, 0.99)
-    match = -(mass @ squares) / np.linalg.norm(mass) / np.linalg.norm(squares)
-    if loss < _HARDENING or match < 0.7 or match**2 * len(plane) < 25 * (1 - match**2):
-        return []
-    text = f"views with longer paths have smaller sums (correlation {match:.2f})"
-    return [
-        finding(
-            "beam-hardening",
-            f"{text}: the beam hardens, which cups the image",
-            "--beam-hardening auto",
-        )
     ]

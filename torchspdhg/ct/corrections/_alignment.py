@@ -55,7 +55,8 @@ class MoveViews(Correction):
     def as_recorded(cls, survey: Survey) -> None:
         """Undo the shifts that the instrument recorded, unless they are to be found anew."""
         shifts = survey.raw.recorded_shifts
-        if survey.seeks and shifts is not None and shifts.any() and not survey.request.align:
+        seeks = survey.seeks and survey.raw.geometry.orbit == "circle" and not survey.request.align
+        if seeks and shifts is not None and shifts.any():
             text = f"undid the file's own shifts, of up to {np.abs(shifts).max():.2g} pixels"
             survey.add(cls(shifts=shifts), Note(f"{text} (--align)", "mend"))
 

@@ -29,7 +29,7 @@ class CleanDetector(Correction):
         """Estimate each step on the middle rows, after those before it."""
         request = survey.request
         asked: list[Step] = [RemoveOutliers()] if request.outliers else []
-        if request.air:
+        if request.air and request.air != "auto":
             asked.append(NormalizeAir(request.air))
         steps: tuple[Step, ...] = ()
         for step in (*asked, *request.steps):

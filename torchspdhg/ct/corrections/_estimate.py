@@ -93,7 +93,7 @@ def _check(raw: RawScan, request: Request) -> None:
         raise InputError(
             f"--bin {factor} leaves nothing of {len(raw.rows)} rows and {bins} columns"
         )
-    if request.air and 2 * request.air > bins:
+    if request.air and request.air != "auto" and 2 * request.air > bins:
         raise InputError(f"--air {request.air} at each edge is more than the scan's {bins} columns")
     if request.rings and bins < FEWEST_STRIPE_BINS:
         raise InputError(f"--rings needs {FEWEST_STRIPE_BINS} columns, but the scan has {bins}")

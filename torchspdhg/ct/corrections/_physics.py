@@ -13,6 +13,7 @@ from torchspdhg.base.units import METRES
 from torchspdhg.ct._center import estimate_center, one_plane
 from torchspdhg.ct._fbp import fbp
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct.checks.hardening import unevenness
 from torchspdhg.ct.checks.levels import find_air
 from torchspdhg.ct.checks.trials import as_trial
 from torchspdhg.ct.corrections._steps import Step
@@ -77,15 +78,10 @@ def _flattest(plane: np.ndarray, geometry: Rotating) -> float:
         )
     flat = solid & (slope <= np.quantile(slope[solid], 0.7))
 
-    def unevenness(strength: float) -> float:
-        """The width of the narrowest range that holds half the values: those of the main material."""
-        values = np.sort(((1 - strength) * first + strength * second)[flat])
-        half = len(values) // 2
-        return float(
-            ((values[half : 2 * half] - values[:half]) / np.abs(values[half // 2 :][:half])).min()
-        )
-
-    best = min(_STRENGTHS[:-20], key=unevenness)
+    best = min(
+        _STRENGTHS[:-20],
+        key=lambda share: unevenness(((1 - share) * first + share * second)[flat], 0.5),
+    )
     return best / (1 - best) / longest
 
 

@@ -24,7 +24,8 @@ class Request:
         drop_views: The views to leave out, as they are stored.
         drop_flats: The flats to leave out.
         drop_darks: The darks to leave out.
-        air: How many columns at each edge see air; 0 leaves the level alone.
+        air: How many columns at each edge see air; 0 leaves the level alone. "auto" corrects the
+            level even if `automatic` is off, and a flicker even if no air is seen.
         sense: "same" or "reversed", the way in which the stage turned.
         axis_tilt: The axis's lean on the detector, in degrees.
         roll_known: Whether the geometry itself holds the panel's roll, so that no lean is sought.
@@ -42,7 +43,7 @@ class Request:
     drop_views: tuple[int, ...] | None = None
     drop_flats: tuple[int, ...] | None = None
     drop_darks: tuple[int, ...] | None = None
-    air: int | None = None
+    air: int | Literal["auto"] | None = None
     sense: str | None = None
     axis_tilt: float | None = None
     roll_known: bool = False

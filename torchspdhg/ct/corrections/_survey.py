@@ -28,7 +28,7 @@ class Survey:
         geometry = raw.geometry
         self.middle = middle_rows(geometry, range(raw.height) if geometry.ndim == 3 else raw.rows)
         self.large = large_enough(geometry.shape)
-        self.seeks = request.automatic and geometry.orbit == "circle"
+        self.seeks = request.automatic and geometry.orbit is not None
         self._cleaned: dict[range, Scan] = {}
 
     def add(self, correction: Correction, note: Note | None = None) -> None:

@@ -38,7 +38,8 @@ class DropViews(Correction):
         if not (survey.seeks and survey.large) or survey.request.drop_views is not None:
             return
         geometry, masked = survey.raw.geometry, masked_shares(survey.read(survey.middle))
-        lost = levels.lost_views(survey.plane(), geometry.angles, masked)
+        plane = survey.plane()
+        lost = levels.lost_views(plane, masked, levels.find_air(plane, geometry))
         if len(lost):
             text = (
                 f"dropped {len(lost)} of {len(geometry)} views, {levels.listed(lost)}, which have "
@@ -86,19 +87,23 @@ class SubtractAir(Correction):
     @classmethod
     def estimate(cls, survey: Survey) -> None:
         """Set air to zero, if it is seen and reads far enough from zero to do harm."""
-        if not (survey.seeks and survey.large) or survey.request.air is not None:
+        asked = survey.request.air == "auto"
+        if not (survey.large and (asked or (survey.seeks and survey.request.air is None))):
             return
-        air = levels.find_air(survey.plane())
-        if air is None or not (air.offset or air.varies):
-            return
-        if air.varies:
+        plane = survey.plane()
+        air = levels.find_air(plane, survey.geometry())
+        if air is not None and air.varies:
             found = air.levels
-            reading = f"from {found.min():.3g} to {found.max():.3g}, view by view"
+            text = f"air read from {found.min():.3g} to {found.max():.3g}, view by view, and was set to zero"
+        elif air is not None and air.offset:
+            found = np.full(len(plane), air.levels.mean())
+            text = f"air read {found[0]:.3g}, and was set to zero"
+        elif asked and air is None and (flicker := levels.flicker_of(plane)) is not None:
+            found, text = flicker, f"undid a flicker of {flicker.std():.2g} (rms) between the views"
         else:
-            found = np.full(len(air.levels), air.levels.mean())
-            reading = f"{found[0]:.3g}"
+            return
         every = np.interp(np.arange(len(survey.raw.geometry)), kept_views(survey), found)
-        survey.add(cls(every), Note(f"air read {reading}, and was set to zero (--air)", "mend"))
+        survey.add(cls(every), Note(f"{text} (--air)", "step" if asked else "mend"))
 
     def apply(self, scan: Scan, slab: Slab) -> Scan:
         lines = as_lines(scan, scan.sinogram)
@@ -111,7 +116,7 @@ class SubtractAir(Correction):
 
 def note_unknown_level(survey: Survey) -> None:
     """Warn if the open beam was guessed from edges that the object covers."""
-    if not (survey.raw.beam_guessed and survey.large) or survey.request.air is not None:
+    if not (survey.raw.beam_guessed and survey.large) or survey.request.air not in (None, "auto"):
         return
     plane = survey.plane()
     if levels.contrast_of(plane) > 5 * levels.noise_of(plane) and levels.find_air(plane) is None:
