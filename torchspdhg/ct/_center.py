@@ -1,32 +1,47 @@
-"""Finding the rotation axis from the data."""
+"""Finding the rotation axis from the data: in which rows, by which method, and whether to doubt it."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 import scipy
 
+from torchspdhg.arrays.noise import NORMAL_MEDIAN
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import warn
+from torchspdhg.ct._center_matching import (
+    NOTHING_SHOWN,
+    Estimate,
+    has_opposite_rays,
+    match_circle,
+    match_helix,
+)
+from torchspdhg.ct._center_trials import ALL_AIR, Trial, air_share, try_centers
 from torchspdhg.ct._circular import as_circular
-from torchspdhg.ct._fbp import fbp, has_fbp
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.errors import InputError
-from torchspdhg.geometry import ConeBeam, FanBeam, Geometry, Laminography, ParallelBeam
-from torchspdhg.geometry.rotating import Rotating, harmonic_waves
+from torchspdhg.geometry import Geometry, ParallelBeam
+from torchspdhg.geometry.rotating import Rotating
+
+#: Gives every view of some detector rows.
+ReadRows = Callable[[range], Scan]
 
 _MIDDLE_ROWS = 8
-_MOST_VIEWS = 720
-_CLEAN_JOINT = 0.05  # a mismatch below this needs no second opinion
-_FINE = 16  # candidates per half pixel
+_CLEAR_SIGNAL = 3.0  # over the noise. Air alone gives about 0.4
+_SAMPLED_BANDS, _TRIED_BANDS = 8, 4
+_LEAST_TRIED = 16, 24  # views and bins, below which a trial's image says nothing
+_LEAST_ARC = math.pi / 2  # a trial's uncertainty has been checked on longer arcs only
+_AGREEMENT = 0.85  # bins: the most that a first estimate may be off by, and still be kept
+_USUAL_OFFSET = 0.12  # of the detector's width, between the axis and the middle
 
 
 def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) -> float:
     """The 0-based bin of the rotation axis, from a `Scan` or from an array and its geometry.
 
-    A full turn is matched against its own opposite rays. A half turn is joined to its mirror image,
-    and the axis is where the joint is smoothest (Vo et al., 2014); if it stays rough, the sharpest
-    FBP decides. Anything shorter falls back on the centre of mass.
+    A full turn or a helix is matched against its own opposite rays. A half turn is joined to its mirror
+    image, and the axis is where the joint is smoothest (Vo et al., 2014). For a shorter arc, and for a
+    half turn of an object wider than the view, small trial reconstructions decide.
     A doubtful answer comes with a warning.
 
     Args:
@@ -40,10 +55,10 @@ def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) ->
         34
     """
     scan, flipped = as_scan(sinogram, geometry).detach(), False
-    if not has_fbp(scan.geometry):
+    if scan.geometry.orbit is None:
         scan, found = as_circular(scan, "finding the centre")
         flipped = -1 in found.flipped
-    center, doubt = estimate_center(scan)
+    center, doubt = find_axis(*_as_rows(scan))
     center = scan.geometry.shape[-1] - 1 - center if flipped else center
     if doubt:
         warn(
@@ -52,147 +67,160 @@ def find_center(sinogram: Scan | ArrayLike, geometry: Geometry | None = None) ->
     return center
 
 
-def estimate_center(scan: Scan, second_opinion: bool = True) -> tuple[float, str | None]:
-    """The centre, and any reason to doubt it. A second opinion takes nine back-projections."""
-    plane, geometry = one_plane(scan)
-    middle = (plane.shape[1] - 1) / 2
-    if min(plane.shape) < 4 or np.ptp(plane) == 0:
-        return middle, "the sinogram shows nothing to align"
-    fan = (
-        2 * np.abs(geometry.replace(center=middle).fan_angles()).max()
-        if isinstance(geometry, FanBeam)
-        else 0
-    )
-    if geometry.arc < 0.97 * math.pi + fan:
-        return _center_of_mass(plane, geometry), "the views cover less than half a turn"
-    center, mismatch = middle, 1.0
-    for _ in range(3 if fan else 1):
-        turn = _as_parallel(plane, geometry.replace(center=center))
-        center, mismatch = _by_opposite_rays(turn) if geometry.full_turn else _by_joint(turn)
-    if second_opinion and not geometry.full_turn and mismatch > _CLEAN_JOINT:
-        # The joint rests on the first and last views, between which a sample may have changed.
-        sharpest = _by_sharpness(turn, center)
-        if sharpest is not None:
-            confirmed = abs(sharpest - center) <= 1
-            center, mismatch = (center, 0.0) if confirmed else (sharpest, mismatch)
-    if not geometry.full_turn and abs(center - middle) > 0.73 * middle:
-        return float(center), "a half turn about so far an axis would see little of the object"
-    return float(center), None if mismatch <= 0.5 else "the two sides of the scan match poorly"
+def estimate_center(scan: Scan, second_opinion: bool = True) -> Estimate:
+    """A first estimate of the axis, with no solve, and any reason to doubt it.
+
+    A second opinion takes nine back-projections. `find_axis` is slower and more reliable.
+    """
+    if scan.geometry.orbit == "helix":
+        return find_axis(*_as_rows(scan))
+    return match_circle(*one_plane(scan), second_opinion)
+
+
+def find_axis(
+    read: ReadRows,
+    geometry: Rotating,
+    rows: range,
+    first_estimate: Callable[[Scan], Estimate] = estimate_center,
+) -> Estimate:
+    """The axis's bin in the central ray's row, and any reason to doubt it.
+
+    `geometry` is that of the whole detector, of which `read` may be asked for any of `rows`. A
+    `first_estimate` that a trial confirms is returned as it is.
+    """
+    if geometry.orbit == "helix":
+        return match_helix(lambda some: _lines(read(some)), geometry)
+    band = telling_rows(read, geometry, rows)
+    scan = read(band)
+    center, doubt = first_estimate(scan)
+    plane, flat = one_plane(scan)
+    if doubt != NOTHING_SHOWN and _needs_trial(plane, flat, doubt):
+        if flat.ndim == 3:  # the rows of laminography add up to a parallel beam's sinogram
+            flat = ParallelBeam(flat.angles, flat.shape[-1])
+        trial = try_centers(plane[None], flat, center)
+        if trial.uncertainty > 1 and len(bands := _other_bands(geometry, rows)) > 1:
+            planes = np.stack([_lines(read(other)).mean(0, dtype=float) for other in bands])
+            again = try_centers(planes, flat, center)
+            again = Trial(again.center, again.uncertainty / len(bands) ** 0.5)
+            trial = min(trial, again, key=lambda one: one.uncertainty)
+        center, doubt = _reconciled(center, doubt, trial, flat)
+    bins = plane.shape[1]
+    if (
+        doubt
+        and not has_opposite_rays(flat)
+        and abs(center - (bins - 1) / 2) > _USUAL_OFFSET * bins
+    ):
+        # Nobody puts the axis so far out for a short arc, so what is in doubt there is wrong.
+        center = center if air_share(plane) > ALL_AIR else (bins - 1) / 2
+    # On a rolled panel the axis slants.
+    return center + geometry.center - geometry.axis_bin_in((band.start + band.stop - 1) / 2), doubt
+
+
+def _needs_trial(plane: np.ndarray, geometry: Rotating, doubt: str | None) -> bool:
+    """Opposite rays settle a full turn, and a half turn of an object that is wholly in view."""
+    if geometry.full_turn or geometry.arc < _LEAST_ARC or np.less(plane.shape, _LEAST_TRIED).any():
+        return False
+    return doubt is not None or air_share(plane) <= ALL_AIR
+
+
+def _reconciled(center: float, doubt: str | None, trial: Trial, geometry: Rotating) -> Estimate:
+    """One answer from the first estimate and the trial. A joint is the finer, where both agree."""
+    apart, uncertainty = abs(center - trial.center), trial.uncertainty
+    if uncertainty <= 1:
+        confirmed = apart <= max(0.5, _AGREEMENT - uncertainty)
+        return center if confirmed else trial.center, None
+    if has_opposite_rays(geometry) and apart <= uncertainty < math.inf:
+        return center, doubt if apart > 1 else None
+    if apart <= uncertainty:  # both are possible, and an axis is usually near the middle
+        middle = (geometry.shape[-1] - 1) / 2
+        center = min(center, trial.center, key=lambda one: abs(one - middle))
+    else:
+        center = trial.center
+    if math.isinf(uncertainty):
+        return center, "trial reconstructions single out no axis"
+    return center, f"the views fix it only to within about {uncertainty:.2g} bins"
 
 
 def middle_rows(geometry: Geometry, rows: range) -> range:
-    """The rows from which the axis is found."""
-    if isinstance(geometry, Laminography):  # its rows add up to a sinogram only all together
-        return rows
-    middle = round(getattr(geometry, "center_row", (rows.start + rows.stop - 1) / 2) + 0.25)
+    """Those of `rows` that lie about the central ray."""
+    if geometry.rotating() is not None and geometry.central_slice() is None:
+        return rows  # those of laminography add up to a sinogram only all together
+    middle = round(geometry.central_row((rows.start + rows.stop - 1) / 2) + 0.25)
     first = max(min(middle - _MIDDLE_ROWS // 2, rows.stop - _MIDDLE_ROWS), rows.start)
     return range(first, min(first + _MIDDLE_ROWS, rows.stop))
 
 
+def telling_rows(read: ReadRows, geometry: Geometry, rows: range) -> range:
+    """The `middle_rows`, or if they see little but air, the nearest others that show the object."""
+    middle = middle_rows(geometry, rows)
+    if middle == rows or geometry.shape[-1] < _LEAST_TRIED[1]:
+        return middle
+    signals = {middle: _signal(read(middle))}
+    if signals[middle] >= _CLEAR_SIGNAL:
+        return middle
+    signals |= {band: _signal(read(band)) for band in _bands(rows, _SAMPLED_BANDS, _MIDDLE_ROWS)}
+    least = max(signals.values()) / 3
+    telling = [band for band, signal in signals.items() if signal >= least]
+    return min(telling, key=lambda band: abs(band.start - middle.start))
+
+
+def _bands(rows: range, count: int, height: int) -> list[range]:
+    """Up to `count` bands of `height` rows, evenly spread from the first row to the last."""
+    count = min(count, math.ceil(len(rows) / height))
+    firsts = np.linspace(rows.start, rows.stop - height, count).round().astype(int).tolist()
+    return [range(first, first + height) for first in firsts]
+
+
+def _other_bands(geometry: Rotating, rows: range) -> list[range]:
+    """Bands of rows that show different slices, and lie near enough to the central ray to be sinograms."""
+    middle = middle_rows(geometry, rows)
+    if geometry.central_slice() is None or len(rows) < 2 * _MIDDLE_ROWS:
+        return []
+    # Up to 3° from the central plane, a cone's rows are nearly fans.
+    reach = math.ceil(min(0.05 * geometry.source_radius / geometry.voxel_size, len(rows) / 3))
+    near = range(max(middle.start - reach, rows.start), min(middle.stop + reach, rows.stop))
+    return _bands(near, _TRIED_BANDS, _MIDDLE_ROWS // 2)
+
+
+def _signal(scan: Scan) -> float:
+    """How much the mean of a scan's rows varies along the detector, over its noise."""
+    plane = _lines(scan).mean(0, dtype=float)
+    noise = np.median(np.abs(np.diff(plane, 2))) / (NORMAL_MEDIAN * 6**0.5)
+    signal = scipy.ndimage.gaussian_filter1d(plane, 2.0).std(1).mean()
+    return float(signal / max(noise, 1e-6 * signal)) if signal else 0.0
+
+
 def one_plane(scan: Scan) -> tuple[np.ndarray, Rotating]:
-    """The mean of the middle rows, which is itself a sinogram."""
-    geometry = scan.geometry
-    if not isinstance(geometry, Rotating) or not has_fbp(geometry):
+    """The mean of the middle rows, which is itself a sinogram, and its geometry."""
+    geometry = scan.geometry.rotating()
+    if geometry is None or geometry.orbit != "circle":
         raise InputError("the centre can be found only for a circular scan that is given by angles")
     lines = scan.by_rows(scan.filled())
     lines = lines.reshape(-1, *lines.shape[-2:])
     rows = middle_rows(geometry, range(len(lines)))
     plane = as_array(lines[rows.start : rows.stop].mean(0)).astype(np.float64)
-    return plane, geometry.central_fan() if isinstance(geometry, ConeBeam) else geometry
+    central = geometry.central_slice()
+    return plane, geometry if central is None else central
 
 
-def _as_parallel(plane: np.ndarray, geometry: Rotating) -> np.ndarray:
-    """The sinogram at evenly spaced parallel-beam angles over a full or a half turn."""
-    angles = np.mod(geometry.angles, 2 * math.pi)
-    ordered = np.sort(angles)
-    start = ordered[(np.diff(ordered, append=ordered[0] + 2 * math.pi).argmax() + 1) % len(ordered)]
-    angles, first = np.unique(np.round(np.mod(angles - start, 2 * math.pi), 9), return_index=True)
-    fans = geometry.fan_angles() if isinstance(geometry, FanBeam) else np.zeros(plane.shape[1])
-    half = min(max(round(len(angles) * math.pi / geometry.arc), 2), _MOST_VIEWS)
-    wanted = np.arange(half * (1 + geometry.full_turn)) * math.pi / half - fans.min()
-    period = 2 * math.pi if geometry.full_turn else None
-    columns = zip(plane[first].T, fans, strict=True)
-    return np.stack(
-        [np.interp(wanted + fan, angles, column, period=period) for column, fan in columns], 1
-    )
+def _lines(scan: Scan) -> np.ndarray:
+    """The rows of a scan as `(rows, views, bins)`, with masked rays interpolated."""
+    lines = scan.by_rows(scan.filled())
+    return as_array(lines.reshape(-1, *lines.shape[-2:]))
 
 
-def _by_opposite_rays(turn: np.ndarray) -> tuple[float, float]:
-    """Least squared difference of each view and its mirrored opposite, relative to their spread."""
-    bins = turn.shape[1]
-    turn = scipy.ndimage.gaussian_filter1d(turn - turn.mean(), 1.0, axis=1, mode="nearest")
-    first, second = np.split(turn, 2)
-    size, ones = scipy.fft.next_fast_len(2 * bins), np.ones(bins)
-    spectra = scipy.fft.rfft(first, size) * scipy.fft.rfft(second, size)
-    # Entry k pairs bin j with bin k − j, so it tries a centre of k / 2.
-    cross = scipy.fft.irfft(spectra.mean(0), size)[: 2 * bins - 1]
-    overlap, total, squares = (
-        np.convolve(part, ones) for part in (ones, turn.mean(0), (turn**2).mean(0))
-    )
-    variance = squares - total**2 / overlap
-    floor = 1e-3 * turn.var() * overlap  # keeps an overlap of bare air from matching perfectly
-    mismatch = (squares - cross + floor) / (variance + floor)
-    least = min(max(8, bins // 16), bins - 1)
-    best = least - 1 + int(mismatch[least - 1 : 2 * bins - least].argmin())
-    shift = _vertex(*((squares - cross) / overlap)[best - 1 : best + 2])
-    return (best + shift) / 2, float(mismatch[best])
+def _as_rows(scan: Scan) -> tuple[ReadRows, Rotating, range]:
+    """A scan in memory as the arguments of `find_axis`. A batch of volumes gives its first."""
+    geometry = scan.geometry.rotating()
+    assert geometry is not None
+    if geometry.ndim == 3:
+        scan = scan.mapped(lambda values: values.reshape(-1, *geometry.shape)[0])
+    else:
+        scan = scan.mapped(lambda values: values.reshape(-1, *geometry.shape))
+    axis = geometry.ndim - 2
 
+    def read(rows: range) -> Scan:
+        cropped = geometry.resampled(range(geometry.shape[-1]), rows)
+        return scan.mapped(lambda values: values.narrow(axis, rows.start, len(rows)), cropped)
 
-def _by_joint(half: np.ndarray) -> tuple[float, float]:
-    """Least energy in the double wedge that the spectrum of a true sinogram leaves empty."""
-    views, bins = half.shape
-    # Differences along the detector are blind to the background, and end at zero beyond it.
-    slopes = (
-        np.diff(half, axis=1)
-        * np.hanning(2 * min(8, bins // 4) + 1)[_taper(bins - 1, min(8, bins // 4))]
-    )
-    size = scipy.fft.next_fast_len(2 * bins)
-    lines = scipy.fft.rfft(slopes, size)
-    own = scipy.fft.fft(lines, 2 * views, axis=0)
-    harmonic = np.rint(scipy.fft.fftfreq(2 * views, 1 / (2 * views)))[:, None]
-    mirrored = -scipy.fft.fft(lines.conj(), 2 * views, axis=0) * (-1.0) ** harmonic
-    frequency = scipy.fft.rfftfreq(size)
-    empty = np.abs(harmonic) > 1.2 * math.pi * bins * frequency + 3
-    weight = empty / np.maximum(frequency, 1 / bins) ** 2 * (frequency > 0)
-    cross = scipy.fft.irfft((weight * own * mirrored.conj()).sum(0), size * _FINE) * size * _FINE
-    energy = (weight * (np.abs(own) ** 2 + np.abs(mirrored) ** 2)).sum()
-    best = int(cross[: (2 * bins - 3) * _FINE].argmin())
-    return best / (2 * _FINE) + 0.5, float(1 + cross[best] / energy) if energy else 1.0
-
-
-def _by_sharpness(half: np.ndarray, near: float) -> float | None:
-    """The centre close to `near` whose FBP has the sparsest gradient, if there is a clear one."""
-    views, bins = half.shape
-    candidates = near + np.linspace(-1, 1, 9) * max(4, bins / 200)
-    scores, angles = [], np.arange(views) * math.pi / views
-    for center in candidates:
-        image = as_array(
-            fbp(half.astype(np.float32), ParallelBeam(angles, bins, center), window="gaussian")
-        )
-        slope = np.hypot(*np.gradient(scipy.ndimage.gaussian_filter(image, 1.5)))
-        scores.append(slope.mean(dtype=float) / np.sqrt(np.square(slope, dtype=float).mean()))
-    best = int(np.argmin(scores))
-    if best in (0, len(scores) - 1):
-        return None
-    return float(
-        candidates[best] + _vertex(*scores[best - 1 : best + 2]) * (candidates[1] - candidates[0])
-    )
-
-
-def _vertex(before: float, here: float, after: float) -> float:
-    """Where the parabola through three evenly spaced values is lowest, in steps from the middle."""
-    bend = before - 2 * here + after
-    return float(np.clip((before - after) / (2 * bend), -1, 1)) if bend > 0 else 0.0
-
-
-def _taper(size: int, ramp: int) -> np.ndarray:
-    """Indices into a window's rising half, which climb from both ends of a line."""
-    return np.minimum(np.minimum(np.arange(size), np.arange(size)[::-1]) + 1, ramp)
-
-
-def _center_of_mass(plane: np.ndarray, geometry: Rotating) -> float:
-    """The constant of the sinusoid that the centre of mass traces."""
-    mass = np.maximum(plane - np.median(plane[:, [0, -1]]), 0)
-    middle = mass @ np.arange(plane.shape[1]) / np.maximum(mass.sum(1), np.finfo(float).tiny)
-    terms = harmonic_waves(geometry.angles)
-    return float(np.clip(np.linalg.lstsq(terms, middle)[0][0], 0, plane.shape[1] - 1))
+    return read, geometry, range(scan.sinogram.shape[axis])

@@ -1,12 +1,19 @@
 """SerialEM's `.mdoc`, which describes each section of a tilt series."""
 
 import logging
+import math
 import re
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+import scipy
+
 from torchspdhg.base.files import read_text
 from torchspdhg.errors import InputError
+
+_PAIRS, _APART = 6, 20.0  # pairs of views that are compared, and the degrees within each
+_MOST_CROP, _MOST_SIDE = 1024, 256  # pixels that are read of a side, and left of it after binning
 
 
 class Mdoc(NamedTuple):
@@ -52,3 +59,49 @@ def read_mdoc(path: Path) -> Mdoc:
         (rows, bins),
         float(axis[1]) if axis else 0.0,
     )
+
+
+def axis_in_frames(axis: float, frames: np.ndarray, degrees: list[float]) -> float:
+    """The stated tilt `axis`, or its negative if the `(views, y, x)` frames clearly have that one.
+
+    Programs differ in whether they store the top row first, which negates the angle. Tilting moves
+    nothing along the axis, so about the true one all views have the same sums across it.
+    """
+    if len(frames) != len(degrees) or len(frames) < 2 or min(frames.shape[1:]) < 16:
+        return axis
+    angles, order = np.array(degrees), np.argsort(degrees)
+    firsts = order[np.linspace(0, 0.8 * (len(order) - 1), _PAIRS).astype(int)]
+    seconds = np.abs(angles - angles[firsts, None] - _APART).argmin(1)
+    pairs = [(_detail(frames[i]), _detail(frames[j])) for i, j in zip(firsts, seconds, strict=True)]
+    stated, negated = (
+        np.mean([_mismatch(*pair, angle) for pair in pairs]) for angle in (axis, -axis)
+    )
+    return -axis if negated < 0.7 * stated else axis
+
+
+def _detail(frame: np.ndarray) -> np.ndarray:
+    """The middle of a frame, binned, without its shading, and fading towards its edges."""
+    factor = math.ceil(min(*frame.shape, _MOST_CROP) / _MOST_SIDE)
+    height, width = (min(side, _MOST_CROP) // factor * factor for side in frame.shape)
+    top, left = (frame.shape[0] - height) // 2, (frame.shape[1] - width) // 2
+    middle = np.nan_to_num(
+        frame[top : top + height, left : left + width].astype(float), posinf=0, neginf=0
+    )
+    small = middle.reshape(height // factor, factor, -1, factor).mean((1, 3))
+    small = scipy.ndimage.gaussian_filter(small, 1.0) - scipy.ndimage.gaussian_filter(small, 3.0)
+    rows, columns = (np.sin(np.linspace(0, np.pi, side)) for side in small.shape)
+    return small * np.outer(rows, columns).clip(max=0.3)
+
+
+def _mismatch(first: np.ndarray, second: np.ndarray, axis: float) -> float:
+    """One less the correlation of two views' sums across an axis, at their best shift along it."""
+    y, x = np.indices(first.shape)
+    along = (y * math.cos(math.radians(axis)) - x * math.sin(math.radians(axis))).ravel()
+    below, share = np.divmod(along - along.min(), 1)
+    places = np.concatenate([below, below + 1]).astype(int)
+    one, other = (
+        np.bincount(places, np.concatenate([view.ravel() * (1 - share), view.ravel() * share]))
+        for view in (first, second)
+    )
+    size = np.linalg.norm(one) * np.linalg.norm(other)
+    return 1 - float(np.correlate(one, other, "full").max() / size) if size else 1.0

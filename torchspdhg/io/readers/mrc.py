@@ -9,10 +9,12 @@ import numpy as np
 
 from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
-from torchspdhg.io._mdoc import read_mdoc
+from torchspdhg.io._mdoc import Mdoc, axis_in_frames, read_mdoc
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 
 _IMOD_STAMP = 1146047817
+# Degrees: a lean that is not worth resampling the views for, and the most that --axis-tilt takes.
+_LEAST_LEAN, _MOST_LEAN = 1, 20
 
 
 def recognizes(path: Path, head: bytes) -> bool:
@@ -27,16 +29,16 @@ def recognizes(path: Path, head: bytes) -> bool:
 
 
 def read(path: Path, options: Mapping[str, Any]) -> Source:
-    """The tilt axis must run along y, as it does once the series is aligned."""
+    """The tilt axis must run along y, as it does in an aligned series, unless an `.mdoc` places it."""
     if path.suffix.lower() == ".mdoc":
         names = (path.with_suffix(""), *(path.with_suffix(suffix) for suffix in (".mrc", ".st")))
         images = next(filter(Path.is_file, names), None)
         if images is None:
             obstacle = f"the images of {path} are missing: there is no {names[0].name} beside it"
-            return _described(Source("MRC", None, obstacle=obstacle), path)
+            return _described(Source("MRC", None, obstacle=obstacle), path, options)
         source = _read_images(images, options)
         source.files.append(images)
-        return _described(source, path)
+        return _described(source, path, options, images.suffix.lower() == ".ali")
     source = _read_images(path, options)
     lists = [
         file
@@ -47,14 +49,16 @@ def read(path: Path, options: Mapping[str, Any]) -> Source:
     if lists:
         source.defaults["angles"] = str(lists[0])
     elif mdocs and "angles" not in options:
-        source = _described(source, mdocs[0])
+        source = _described(source, mdocs[0], options, path.suffix.lower() == ".ali")
     if (transforms := path.with_suffix(".xf")).is_file() and path.suffix.lower() != ".ali":
         text = f"{transforms.name} is not applied; read the aligned series, or pass --align"
         source.notes.append(Note(text, "doubt"))
     return source
 
 
-def _described(source: Source, path: Path) -> Source:
+def _described(
+    source: Source, path: Path, options: Mapping[str, Any], aligned: bool = False
+) -> Source:
     mdoc = read_mdoc(path)
     source.angles, source.shape = mdoc.angles, (len(mdoc.angles), *mdoc.size)
     source.defaults["angle_unit"] = "degrees"
@@ -62,11 +66,34 @@ def _described(source: Source, path: Path) -> Source:
     if mdoc.pixel_size and source.defaults.get("pixel_size", 0.1) == 0.1:  # 1 Å stands for unknown
         binning = mdoc.size[1] / source.data.array.shape[2] if source.data and mdoc.size[1] else 1
         source.defaults |= {"pixel_size": mdoc.pixel_size * binning / 10, "unit": "nm"}
-    if abs((mdoc.axis + 90) % 180 - 90) > 1:
-        text = (
-            f"{path.name} puts the tilt axis {mdoc.axis:g}° from the vertical (--axes, --axis-tilt)"
-        )
+    return source if aligned else _upright(source, mdoc, path, options)
+
+
+def _upright(source: Source, mdoc: Mdoc, path: Path, options: Mapping[str, Any]) -> Source:
+    """Have the views turned so that the tilt axis runs along the columns.
+
+    SerialEM counts the axis in degrees anticlockwise from y, which points to higher rows. A half turn
+    of the views only mirrors the volume, and is left.
+    """
+    axis, data = mdoc.axis, source.data
+    if abs((axis + 90) % 180 - 90) <= _LEAST_LEAN or {"axis_tilt", "tilt"} & set(options):
+        return source
+    stated = f"{path.name} puts the tilt axis {axis:g}° from the vertical"
+    if data is not None and data.axes[0] == "views":
+        axis = axis_in_frames(axis, data.array, mdoc.angles)
+    lean = (axis + 90) % 180 - 90
+    if data is not None and "axes" not in options and abs(lean) > 45:
+        data = data.turned()
+    exchanged = data is not None and data.axes[-2:] == ("bins", "rows")
+    tilt = axis % 180 - 90 if exchanged else -lean
+    if data is None or abs(tilt) > _MOST_LEAN:
+        text = f"{stated}, which is not undone; read the aligned series (--axes, --axis-tilt)"
         source.notes.append(Note(text, "doubt"))
+        return source
+    source.data = data
+    if abs(tilt) > _LEAST_LEAN:
+        source.defaults["axis_tilt"] = round(tilt, 3)
+    source.notes.append(Note(f"{stated}, so the views were turned upright (--axis-tilt)", "step"))
     return source
 
 

@@ -1,0 +1,137 @@
+"""The axis is found to within a bin, or doubted."""
+
+import mrcfile
+import numpy as np
+import pytest
+import scipy
+
+import torchspdhg as tsp
+from tests.helpers import random, turn
+from tests.population import JUDGING, draw, solids
+
+no_doubt = pytest.mark.filterwarnings("error::torchspdhg.TorchspdhgWarning")
+quiet = pytest.mark.filterwarnings("ignore::torchspdhg.TorchspdhgWarning")
+CONE = {"source_to_axis": 130, "source_to_detector": 260, "pixel_size": 2}
+
+
+def offset(case):
+    scan = case.scan()
+    return tsp.find_center(scan, scan.geometry.replace(center=None)) - case.center
+
+
+@pytest.mark.parametrize(
+    ("kind", "beam", "arc"),
+    [
+        ("wide", "parallel", "half"),
+        ("wide", "fan", "half"),
+        ("rig", "parallel", "half"),
+        ("plate", "parallel", "limited"),
+        ("off-centre", "cone", "limited"),
+        ("compact", "fan", "limited"),
+        ("compact", "helix", "full"),
+        ("wide", "helix", "full"),
+        ("long", "helix", "full"),
+    ],
+)
+@no_doubt
+def test_the_axis_is_found_with_no_doubt(kind, beam, arc):
+    assert abs(offset(draw(JUDGING[0], object=kind, beam=beam, turn=arc))) < 1
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1e4])
+@no_doubt
+def test_trials_do_not_depend_on_the_unit_of_the_values(unit):
+    case = draw(JUDGING[0], object="wide", beam="parallel", turn="half")
+    scan = case.scan()
+    assert abs(tsp.find_center(unit * scan.sinogram, scan.geometry) - case.center) < 1
+
+
+def film(bins, center, seed):
+    """Particles in a film that is far wider than the view, tilted by up to 60°."""
+    generator, geometry = (
+        np.random.default_rng(seed),
+        tsp.ParallelBeam(turn(61, 122) - np.pi / 3, bins, center),
+    )
+    low, high = np.array([[1, 0.01, -1.5, -0.08], [5, 0.03, 1.5, 0.08]]) * [1, bins, bins, bins]
+    rows = [[solids.BOX, 1, 50 * bins, 0.1 * bins, 1, 0, 0, 0, 0]]
+    for value, radius, x, y in generator.uniform(low, high, (40, 4)):
+        rows.append([solids.CYLINDER, value, radius, radius, 1, x, y, 0, 0])
+    frames = geometry.frames()
+    points = frames.detector[:, None] + frames.along[:, None] * frames.u[:, None]
+    rays = np.repeat(frames.beam, bins, 0)
+    values = solids.line_integrals(np.array(rows), points.reshape(-1, 3), rays).reshape(-1, bins)
+    return tsp.phantoms.gaussian_noise(values, 0.01, seed), geometry.replace(center=None)
+
+
+@pytest.mark.parametrize(("bins", "center"), [(128, 65.0), (300, 160.4)])
+@no_doubt
+def test_the_axis_of_a_film(bins, center):
+    assert tsp.find_center(*film(bins, center, 0)) == pytest.approx(center, abs=1)
+
+
+def test_a_bare_film_leaves_the_axis_in_doubt_and_near_the_middle():
+    geometry = tsp.ParallelBeam(turn(61, 122) - np.pi / 3, 64)
+    shading = np.linspace(1.2, 1, 64) / np.cos(geometry.angles)[:, None]
+    with pytest.warns(tsp.TorchspdhgWarning, match="doubtful"):
+        center = tsp.find_center(shading + 0.01 * random(61, 64).numpy(), geometry)
+    assert center == pytest.approx(31.5, abs=8)
+
+
+@pytest.mark.parametrize("row", [2.0, 29.5, -6.0])
+@no_doubt
+def test_a_central_row_that_sees_only_air(row):
+    geometry = tsp.ConeBeam(
+        turn(60, 360), (32, 64), center=34.2, center_row=row, source_height=row - 15.5, **CONE
+    )
+    data = tsp.phantoms.random_ellipses((14, 14, 14)).project(geometry)
+    data = tsp.phantoms.gaussian_noise(data, 0.02)
+    assert tsp.find_center(data, geometry.replace(center=None)) == pytest.approx(34.2, abs=0.3)
+
+
+@pytest.mark.parametrize("changes", [{}, {"pitch": -20}, {"center_row": 5.0}, {"tilt": 0.05}])
+@no_doubt
+def test_a_helix_in_any_order_of_views(changes):
+    angles = np.random.default_rng(0).permutation(np.linspace(-2 * np.pi, 2 * np.pi, 150))
+    geometry = tsp.ConeBeam(angles, (16, 64), center=25.3, **CONE, **({"pitch": 14} | changes))
+    data = tsp.phantoms.random_ellipses((44, 44, 44)).project(geometry)
+    assert tsp.find_center(data, geometry.replace(center=None)) == pytest.approx(25.3, abs=0.25)
+
+
+def test_a_helix_of_less_than_half_a_turn_is_doubted():
+    geometry = tsp.ConeBeam(turn(40, 150), (16, 64), pitch=14, **CONE)
+    with pytest.warns(tsp.TorchspdhgWarning, match="less than half a turn"):
+        tsp.find_center(tsp.phantoms.random_ellipses((44, 44, 44)).project(geometry), geometry)
+
+
+def tilt_series(path, axis, stated):
+    """Frames whose tilt axis is `axis` degrees anticlockwise from y, and the same ones upright."""
+    degrees = np.arange(-60, 61, 4)
+    geometry = tsp.Laminography(np.deg2rad(degrees), (64, 64), tilt=0)
+    upright = tsp.phantoms.random_ellipses((48, 48, 48), 30).project(geometry).numpy()
+    # SciPy turns anticlockwise with the first row at the top, and MRC has it at the bottom.
+    mrcfile.write(path, scipy.ndimage.rotate(upright, -axis, (2, 1), reshape=False))
+    sections = "".join(f"[ZValue = {z}]\nTiltAngle = {a}\n" for z, a in enumerate(degrees))
+    path.with_suffix(".mdoc").write_text(f"[T = Tilt axis angle = {stated}]\n{sections}")
+    return upright.transpose(1, 0, 2)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("axis", "stated"), [(12, 12), (-12, 12), (175, 175), (84, 84), (-84, 84), (90, 90)]
+)
+def test_the_tilt_axis_of_an_mdoc_is_turned_upright(axis, stated, tmp_path):
+    upright = tilt_series(tmp_path / "a.mrc", axis, stated)
+    found = tsp.load(tmp_path / "a.mrc", center=31.5).sinogram.numpy()
+    mirrors = [np.flip(found, axes) for axes in ((), 0, 2, (0, 2))]
+    assert min(np.linalg.norm(one - upright) for one in mirrors) < 0.04 * np.linalg.norm(upright)
+
+
+@quiet
+def test_a_tilt_axis_that_is_not_undone(tmp_path):
+    tilt_series(path := tmp_path / "a.mrc", 40, 40)
+    notes = tsp.load(path, center=31.5).notes
+    assert any(note.kind == "doubt" and "40°" in note for note in notes)
+    tilt_series(path := tmp_path / "b.mrc", 12, 12)
+    assert tsp.load(path, center=31.5, axis_tilt=0).mends["tilt"] == 0
+    tilt_series(path := tmp_path / "c.ali", 0, 84)
+    assert not any("tilt axis" in note for note in tsp.load(path, center=31.5).notes)
