@@ -8,6 +8,7 @@ from skimage.filters import threshold_otsu
 from sklearn.metrics import matthews_corrcoef
 
 import torchspdhg as tsp
+from torchspdhg.ct import signs_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchspdhg.TorchspdhgWarning")
 
@@ -111,3 +112,37 @@ def test_a_quarter_turn_beats_fbp(data):
         for image in (tsp.reconstruct(scan, epochs=15, tol=0).image, tsp.fbp(scan))
     )
     assert ours > plain + 0.1
+
+
+@pytest.mark.parametrize("binning", [1, 2])
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [("dendrite/RealDataDend.mat", "rings"), ("htc2022/htc2022_ta_full.mat", "beam-hardening")],
+)
+def test_measured_faults_are_named(name, kind, binning, data):
+    assert [entry["kind"] for entry in signs_of(tsp.load(data / name, bin=binning))] == [kind]
+
+
+@pytest.mark.parametrize("binning", [1, 2, 4])
+@pytest.mark.parametrize("rows", ["0:1", "1:2", "0:2"])
+def test_the_tooth_is_sound_however_it_is_read(rows, binning, data):
+    assert not signs_of(tsp.load(data / "tooth/tooth.h5", rows=rows, bin=binning, center=296))
+
+
+@pytest.mark.parametrize(
+    ("name", "options", "right"),
+    [("interior-level", {"center": 47.6}, 0.3), ("metal", {}, 0.06)],
+)
+def test_reports_from_the_field(name, options, right, data):
+    folder, dense = data / "reports" / name, name == "metal"
+    scan = tsp.load(folder / "scan.h5", **options, weighted=dense)
+    result = tsp.reconstruct(scan, fit="huber" if dense else "least-squares", tol=1e-2, epochs=40)
+    with np.load(folder / "truth.npz") as stored:
+        truth, image = (values[stored["judged"]] for values in (stored["truth"], result.image[0].numpy()))
+    assert np.linalg.norm(image - truth) < right * np.linalg.norm(truth)
+    assert ("metal" in [entry["kind"] for entry in result.warnings]) == dense
+
+
+def test_a_wide_board_is_not_taken_for_air(data):
+    scan = tsp.load(data / "reports/wide-plate/scan.h5", tilt=30, center=47.6)
+    assert scan.mends["air"] is None and not signs_of(scan)

@@ -202,7 +202,7 @@ _COMMANDS: dict[str, tuple[str, Any, Any, dict[str, Mapping[str, Option]]]] = {
 _USUAL = "what most runs need", ("angles", "center", "rows", "tv", "plot")
 _TOPICS = {
     "reading": {
-        "geometry": "center_row pixel_size unit source_to_axis source_to_detector curved tilt pitch",
+        "geometry": "center_row pixel_size unit source_to_axis source_to_detector curved tilt pitch calibrate",
         "corrections": "air outliers rings beam_hardening weighted keep_zeros paganin energy propagation align",
         "automatic corrections": "no_mend drop_views drop_flats drop_darks sense axis_tilt",
     },

@@ -7,6 +7,7 @@ from torchspdhg.base.checks import warn
 from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct.calibration import with_wrong_geometry
 from torchspdhg.ct.checks.misfit import assess, causes_of
 from torchspdhg.ct.checks.signs import signs_of
 from torchspdhg.solver import SPDHG, Result
@@ -25,5 +26,6 @@ def judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
         result.misfit, result.residual = np.float64(fit.misfit), torch.from_numpy(fit.residual)
         if result.converged or result.epochs >= TELLING_EPOCHS:
             result.warnings += causes_of(fit, result.warnings)
+            result.warnings = with_wrong_geometry(result.warnings, scan, fit.misfit)
     for entry in result.warnings:
         warn(entry["message"])

@@ -1,9 +1,10 @@
 """An open file, whose rows are read and corrected into `Scan`s."""
 
+import copy
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -11,8 +12,9 @@ import torch
 from torchspdhg.base.checks import warn
 from torchspdhg.base.files import as_path
 from torchspdhg.base.notes import Note
-from torchspdhg.ct import NoUsableRay, Scan, corrections
 from torchspdhg.ct.checks.signs import dead_row_note, dead_row_notes
+from torchspdhg.ct import NoUsableRay, Scan, corrections
+from torchspdhg.ct.calibration import calibrate_file
 from torchspdhg.ct.preprocess import Step, from_counts
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import Rotating
@@ -123,7 +125,25 @@ class OpenScan:
         copies: Path | None = None,
     ) -> None:
         given = with_config(options, LOADING)
-        self.path, self.source = path, open_source(path, given)
+        self.path, self._given, self._copies = path, given, copies
+        self._steps = corrections.checked_steps(steps)
+        self._open(given, findings, findings.get("calibration") if findings else None)
+        if not findings:
+            for text in self._idle_options(given):
+                warn(text)
+
+    def _open(
+        self,
+        given: dict[str, Any],
+        findings: Mapping[str, Any] | None = None,
+        calibration: dict[str, Any] | None = None,
+    ) -> Self:
+        """Settle the layout. A `calibration`'s options are laid over the `given` ones."""
+        path, steps, copies = self.path, self._steps, self._copies
+        self._calibration = calibration
+        if calibration:
+            given = given | parsers.parsed(calibration["options"], LOADING)
+        self.source = open_source(path, given)
         if self.source.obstacle:
             raise Unreadable(self.source, given)
         self.notes, self.files = self.source.notes, self.source.files
@@ -150,9 +170,20 @@ class OpenScan:
         self._stated = corrections.as_stated(self._raw, request)
         self._findings = findings
         self._pipeline: corrections.Pipeline | None = None
-        if not findings:
-            for text in self._idle_options(given):
-                warn(text)
+        if calibration:
+            self.notes += [Note(*note) for note in calibration["notes"]]
+        return self
+
+    def _calibrate(self) -> None:
+        """Open the file again, with the options that its data call for."""
+        turned = {"axes": ",".join(self.data.axes)} if self._turned else {}
+        found = calibrate_file(
+            self._given,
+            self._raw.geometry,
+            lambda own: OpenScan._open(copy.copy(self), own).pipeline(),
+            turned,
+        )
+        self._open(self._given, calibration=found)
 
     def _decode_once(self, copies: Path | None, **stacks: Stack | None) -> None:
         for name, stack in stacks.items() if copies else ():
@@ -224,6 +255,8 @@ class OpenScan:
     def pipeline(self) -> corrections.Pipeline:
         """The scan's corrections. The first call estimates them, and adds their notes to `notes`."""
         if self._pipeline is None:
+            if self.options.get("calibrate") and self._calibration is None:
+                self._calibrate()
             self._pipeline = corrections.estimated(self._raw, self._request, self._findings)
             self.notes += self._pipeline.notes
             axis = self._pipeline.find(corrections.PlaceAxis)
@@ -243,7 +276,9 @@ class OpenScan:
 
     def findings(self) -> dict[str, Any]:
         """What another opening of the file need not find again, in JSON's types."""
-        return {"turned": self._turned, **corrections.findings_of(self.pipeline())}
+        found = corrections.findings_of(self.pipeline())
+        calibration = {"calibration": self._calibration} if self._calibration else {}
+        return {"turned": self._turned, **found, **calibration}
 
     def nominal_geometry(self) -> Rotating:
         """The cropped and binned geometry as the file and the options state it.

@@ -93,6 +93,9 @@ LOADING = {
     "axis_tilt": Option(
         small_angle, "DEGREES", "the axis leans towards higher bins in higher rows; 0 leaves it"
     ),
+    "calibrate": Option(
+        switch, None, "find the geometry from the data; given values are first guesses"
+    ),
     "align": Option(switch, None, "find and undo a shift of each view"),
 }
 

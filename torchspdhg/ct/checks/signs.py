@@ -44,9 +44,8 @@ def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
     air = levels.find_air(plane[views], geometry[views])
     lost = levels.lost_views(plane[views], np.zeros(len(views)), air)
     if len(lost):
-        text = f"views {levels.listed(views[lost])} jump in level, as if the beam or the sample was lost"
-        cure = f"--drop-views {levels.listed(_as_stored(scan, views[lost]), None)}"
-        found.append(finding("lost-views", text, cure))
+        if not any(entry["kind"] == "lost-views" for entry in found):
+            found += findings_in([lost_views_note(views[lost], _as_stored(scan, views[lost]))])
         views = np.delete(views, lost)
         air = levels.find_air(plane[views], geometry[views])
     plane, geometry = plane[views], geometry[views]
@@ -87,6 +86,12 @@ def _as_stored(scan: Scan, views: np.ndarray) -> np.ndarray:
     dropped = np.array((scan.mends or {}).get("dropped", ()), int)
     kept = np.setdiff1d(np.arange(len(scan.geometry) + len(dropped)), dropped)
     return np.union1d(dropped, kept[views])
+
+
+def lost_views_note(lost: np.ndarray, to_drop: np.ndarray) -> Note:
+    """The warning that these views are lost. Its cure names the stored views `to_drop`."""
+    text = f"views {levels.listed(lost)} jump in level, as if the beam or the sample was lost"
+    return Note(f"{text} (--drop-views {levels.listed(to_drop, None)})", "lost-views")
 
 
 def dead_row_notes(scan: Scan, first: int = 0, binning: int = 1) -> list[Note]:

@@ -8,6 +8,7 @@ from torchspdhg.ct.corrections._estimate import as_stated, binned, estimated, fi
 from torchspdhg.ct.corrections._pipeline import Pipeline, RawScan
 from torchspdhg.ct.corrections._request import Request
 from torchspdhg.ct.corrections._rotation import PlaceAxis
+from torchspdhg.ct.corrections._steps import checked_steps
 
 __all__ = [
     "Pipeline",
@@ -16,6 +17,7 @@ __all__ = [
     "Request",
     "as_stated",
     "binned",
+    "checked_steps",
     "estimated",
     "findings_of",
 ]

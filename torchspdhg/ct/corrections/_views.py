@@ -10,6 +10,7 @@ from torchspdhg.base.notes import Note
 from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan, as_lines, as_stored, masked_shares
 from torchspdhg.ct.checks import levels
+from torchspdhg.ct.checks.signs import lost_views_note
 from torchspdhg.ct.corrections._pipeline import Correction, Slab, Stage
 from torchspdhg.ct.corrections._survey import Survey
 from torchspdhg.errors import InputError
@@ -34,13 +35,16 @@ class DropViews(Correction):
 
     @classmethod
     def estimate(cls, survey: Survey) -> None:
-        """Drop the views that have next to no beam, or no sample."""
-        if not (survey.seeks and survey.large) or survey.request.drop_views is not None:
+        """Drop the views that have next to no beam, or no sample; or only warn of them."""
+        geometry = survey.raw.geometry
+        if not survey.large or geometry.orbit is None or survey.request.drop_views is not None:
             return
-        geometry, masked = survey.raw.geometry, masked_shares(survey.read(survey.middle))
+        masked = masked_shares(survey.read(survey.middle))
         plane = survey.plane()
         lost = levels.lost_views(plane, masked, levels.find_air(plane, geometry))
-        if len(lost):
+        if len(lost) and not survey.seeks:
+            survey.note(lost_views_note(lost, lost))
+        elif len(lost):
             text = (
                 f"dropped {len(lost)} of {len(geometry)} views, {levels.listed(lost)}, which have "
                 "next to no beam or do not show the sample (--drop-views)"
