@@ -138,7 +138,9 @@ def test_reports_from_the_field(name, options, right, data):
     scan = tsp.load(folder / "scan.h5", **options, weighted=dense)
     result = tsp.reconstruct(scan, fit="huber" if dense else "least-squares", tol=1e-2, epochs=40)
     with np.load(folder / "truth.npz") as stored:
-        truth, image = (values[stored["judged"]] for values in (stored["truth"], result.image[0].numpy()))
+        truth, image = (
+            values[stored["judged"]] for values in (stored["truth"], result.image[0].numpy())
+        )
     assert np.linalg.norm(image - truth) < right * np.linalg.norm(truth)
     assert ("metal" in [entry["kind"] for entry in result.warnings]) == dense
 

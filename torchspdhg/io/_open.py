@@ -12,9 +12,9 @@ import torch
 from torchspdhg.base.checks import warn
 from torchspdhg.base.files import as_path
 from torchspdhg.base.notes import Note
-from torchspdhg.ct.checks.signs import dead_row_note, dead_row_notes
 from torchspdhg.ct import NoUsableRay, Scan, corrections
 from torchspdhg.ct.calibration import calibrate_file
+from torchspdhg.ct.checks.signs import dead_row_note, dead_row_notes
 from torchspdhg.ct.preprocess import Step, from_counts
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import Rotating
