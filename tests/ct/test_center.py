@@ -117,21 +117,22 @@ def tilt_series(path, axis, stated):
 
 @quiet
 @pytest.mark.parametrize(
-    ("axis", "stated"), [(12, 12), (-12, 12), (175, 175), (84, 84), (-84, 84), (90, 90)]
+    ("axis", "stated"), [(12, 12), (-12, 12), (175, 175), (84, 84), (-84, 84), (90, 90), (40, 40)]
 )
 def test_the_tilt_axis_of_an_mdoc_is_turned_upright(axis, stated, tmp_path):
     upright = tilt_series(tmp_path / "a.mrc", axis, stated)
-    found = tsp.load(tmp_path / "a.mrc", center=31.5).sinogram.numpy()
-    mirrors = [np.flip(found, axes) for axes in ((), 0, 2, (0, 2))]
-    assert min(np.linalg.norm(one - upright) for one in mirrors) < 0.04 * np.linalg.norm(upright)
+    found = tsp.load(tmp_path / "a.mrc", center=31.5).sinogram
+    assert np.linalg.norm(found.numpy() - upright) < 0.02 * np.linalg.norm(upright)
+    slab = tsp.load(tmp_path / "a.mrc", center=31.5, rows="20:23").sinogram
+    assert slab.equal(found[20:23])
 
 
 @quiet
-def test_a_tilt_axis_that_is_not_undone(tmp_path):
-    tilt_series(path := tmp_path / "a.mrc", 40, 40)
-    notes = tsp.load(path, center=31.5).notes
-    assert any(note.kind == "doubt" and "40°" in note for note in notes)
-    tilt_series(path := tmp_path / "b.mrc", 12, 12)
-    assert tsp.load(path, center=31.5, axis_tilt=0).mends["tilt"] == 0
-    tilt_series(path := tmp_path / "c.ali", 0, 84)
-    assert not any("tilt axis" in note for note in tsp.load(path, center=31.5).notes)
+def test_a_tilt_axis_is_left_to_the_user_who_places_it(tmp_path):
+    tilt_series(path := tmp_path / "a.mrc", 12, 12)
+    stored = mrcfile.read(path).transpose(1, 0, 2)
+    assert np.array_equal(tsp.load(path, center=31.5, axis_tilt=0).sinogram, stored)
+    notes = tsp.load(path, center=31.5, axes="views,rows,bins").notes
+    assert any(note.kind == "doubt" and "12°" in note for note in notes)
+    upright = tilt_series(path := tmp_path / "b.ali", 0, 84)
+    assert np.allclose(tsp.load(path, center=31.5).sinogram, upright, atol=1e-4)

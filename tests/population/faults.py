@@ -184,14 +184,14 @@ def other_way(case, _):
     case.theta = -case.theta
 
 
-@fault("fan distance source-distance", (1, 1, 1), beam=["fan"])
+@fault("fan", (1, 1, 1), beam=["fan"])
 def fan_as_parallel(case, _):
     for name in ("source_to_axis", "source_to_detector", "curved"):
         case.options.pop(name, None)
     case.options["pixel_size"] = case.geometry.voxel_size
 
 
-@fault("distance source-distance", (1.25, 1.65, 2.5), beam=["fan", "cone", "helix"])
+@fault("distance", (1.25, 1.65, 2.5), beam=["fan", "cone", "helix"])
 def wrong_distance(case, factor):
     """Both distances, so that the fan angle is wrong and the voxel right."""
     factor = factor if case.random.random() < 0.6 else 1 / min(factor, 1.5)
@@ -199,7 +199,7 @@ def wrong_distance(case, factor):
     case.options["source_to_detector"] *= factor
 
 
-@fault("center-row", (0.15, 0.3, 0.45), beam=["cone", "laminography"])
+@fault("center-row", (0.15, 0.3, 0.45), beam=["cone"])
 def wrong_row(case, share):
     rows = case.geometry.shape[1]
     shift = _signed(case, share * rows)
@@ -217,6 +217,6 @@ def wrong_pitch(case, factor):
     case.options["pitch"] *= factor ** _signed(case, 1.0)
 
 
-@fault("tilt laminography-angle", (2.5, 5.0, 10.0), beam=["laminography"])
+@fault("laminography-angle", (2.5, 5.0, 10.0), beam=["laminography"])
 def wrong_plate_angle(case, degrees):
     case.options["tilt"] += _signed(case, degrees)

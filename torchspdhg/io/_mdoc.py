@@ -1,5 +1,6 @@
-"""SerialEM's `.mdoc`, which describes each section of a tilt series."""
+"""SerialEM's `.mdoc`, which describes each section of a tilt series and the direction of its axis."""
 
+import itertools
 import logging
 import math
 import re
@@ -105,3 +106,50 @@ def _mismatch(first: np.ndarray, second: np.ndarray, axis: float) -> float:
     )
     size = np.linalg.norm(one) * np.linalg.norm(other)
     return 1 - float(np.correlate(one, other, "full").max() / size) if size else 1.0
+
+
+class UprightFrames:
+    """Frames `(views, y, x)` that read as if turned about their middle, until the tilt axis is along y.
+
+    `axis` is in degrees anticlockwise from y, with the first row at the bottom. If it is nearer to x,
+    the sides are exchanged. The corners that come into view repeat the nearest edge.
+    """
+
+    dtype = np.dtype(np.float32)
+
+    def __init__(self, frames: np.ndarray, axis: float) -> None:
+        self._frames, self._turn = frames, math.radians(axis)
+        views, *sides = frames.shape
+        self.shape = views, *(sides[::-1] if abs(math.tan(self._turn)) > 1 else sides)
+
+    def __getitem__(self, chosen: tuple[slice, slice, slice]) -> np.ndarray:
+        frames, cos, sin = self._frames[chosen[0]], math.cos(self._turn), math.sin(self._turn)
+        rows, bins = (
+            np.arange(side)[part] - (side - 1) / 2
+            for side, part in zip(self.shape[1:], chosen[1:], strict=True)
+        )
+        taps = (
+            _cubic_taps(cos * rows[:, None] + sin * bins, frames.shape[1]),
+            _cubic_taps(cos * bins - sin * rows[:, None], frames.shape[2]),
+        )
+        out = np.zeros((len(frames), len(rows), len(bins)), np.float32)
+        for frame, target in zip(frames, out, strict=True):
+            for (y, y_weight), (x, x_weight) in itertools.product(*taps):
+                target += y_weight * x_weight * frame[y, x]
+        return out
+
+
+def _cubic_taps(offsets: np.ndarray, side: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    """The four indices and weights of Catmull-Rom interpolation, at offsets from a side's middle."""
+    below, share = np.divmod((offsets + (side - 1) / 2).clip(0, side - 1), 1)
+    t = share.astype(np.float32)
+    weights = (
+        -t * (1 - t) ** 2 / 2,
+        1 - t**2 * (5 - 3 * t) / 2,
+        t * (1 + t * (4 - 3 * t)) / 2,
+        -(t**2) * (1 - t) / 2,
+    )
+    return [
+        ((below + step).clip(0, side - 1).astype(np.int32), weight)
+        for step, weight in enumerate(weights, -1)
+    ]

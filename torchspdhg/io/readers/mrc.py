@@ -9,12 +9,11 @@ import numpy as np
 
 from torchspdhg.base.notes import Note
 from torchspdhg.errors import InputError
-from torchspdhg.io._mdoc import Mdoc, axis_in_frames, read_mdoc
+from torchspdhg.io._mdoc import Mdoc, UprightFrames, axis_in_frames, read_mdoc
 from torchspdhg.io._source import STANDARD_AXES, Source, Stack
 
 _IMOD_STAMP = 1146047817
-# Degrees: a lean that is not worth resampling the views for, and the most that --axis-tilt takes.
-_LEAST_LEAN, _MOST_LEAN = 1, 20
+_LEAST_LEAN = 1.0  # degrees, below which the views are not worth resampling
 
 
 def recognizes(path: Path, head: bytes) -> bool:
@@ -70,29 +69,17 @@ def _described(
 
 
 def _upright(source: Source, mdoc: Mdoc, path: Path, options: Mapping[str, Any]) -> Source:
-    """Have the views turned so that the tilt axis runs along the columns.
-
-    SerialEM counts the axis in degrees anticlockwise from y, which points to higher rows. A half turn
-    of the views only mirrors the volume, and is left.
-    """
-    axis, data = mdoc.axis, source.data
-    if abs((axis + 90) % 180 - 90) <= _LEAST_LEAN or {"axis_tilt", "tilt"} & set(options):
+    """Turn the views so that the tilt axis runs along the columns, unless the user has placed it."""
+    if abs((mdoc.axis + 90) % 180 - 90) <= _LEAST_LEAN or {"axis_tilt", "tilt"} & set(options):
         return source
-    stated = f"{path.name} puts the tilt axis {axis:g}° from the vertical"
-    if data is not None and data.axes[0] == "views":
-        axis = axis_in_frames(axis, data.array, mdoc.angles)
-    lean = (axis + 90) % 180 - 90
-    if data is not None and "axes" not in options and abs(lean) > 45:
-        data = data.turned()
-    exchanged = data is not None and data.axes[-2:] == ("bins", "rows")
-    tilt = axis % 180 - 90 if exchanged else -lean
-    if data is None or abs(tilt) > _MOST_LEAN:
-        text = f"{stated}, which is not undone; read the aligned series (--axes, --axis-tilt)"
-        source.notes.append(Note(text, "doubt"))
+    stated = f"{path.name} puts the tilt axis {mdoc.axis:g}° from the vertical"
+    # Flats and darks would no longer fit turned views.
+    if source.data is None or {"axes", "flats", "darks"} & set(options):
+        source.notes.append(Note(f"{stated} (--axes, --axis-tilt)", "doubt"))
         return source
-    source.data = data
-    if abs(tilt) > _LEAST_LEAN:
-        source.defaults["axis_tilt"] = round(tilt, 3)
+    frames = source.data.array
+    source.data = Stack(UprightFrames(frames, axis_in_frames(mdoc.axis, frames, mdoc.angles)))
+    source.shape = source.data.shape
     source.notes.append(Note(f"{stated}, so the views were turned upright (--axis-tilt)", "step"))
     return source
 
