@@ -3,9 +3,15 @@
 import math
 from typing import Any
 
+import numpy as np
+from torch import Tensor
+
+from torchspdhg.arrays.tensors import as_array
 from torchspdhg.base.checks import shape_of
 from torchspdhg.ct._scan import Scan
+from torchspdhg.ct.checks import levels
 from torchspdhg.geometry import Geometry
+from torchspdhg.geometry.rotating import Rotating
 
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
 _PADDINGS, _SPARE = (1.5, 3.0), 1.15
@@ -28,14 +34,18 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
     if geometry is None:
         return tuple(margins)
     axes = tuple(range(scan.sinogram.ndim - 1))
-    profile = scan.filled().mean(axes)
+    filled = scan.filled()
+    profile = filled.mean(axes)
     width = max(1, len(profile) // 100)
     edges = [float(profile[:width].mean()), float(profile[-width:].mean())]
     if geometry.image_shape[-1] > len(profile):  # an offset axis: one edge is meant to be inside
         edges = [edges[geometry.center < len(profile) / 2]]
+    wider = _reach_of_visitors(scan.by_rows(filled), geometry)
     if max(edges) > _TRUNCATED * float(profile.max()) > 0:
         # A cylinder whose shadow is this high at the edge is so many times as wide as the detector.
-        wider = _SPARE / math.sqrt(max(1 - (max(edges) / float(profile.max())) ** 2, 1e-6))
+        cylinder = 1 / math.sqrt(max(1 - (max(edges) / float(profile.max())) ** 2, 1e-6))
+        wider = max(wider, _SPARE * cylinder)
+    if wider > 1:
         room = 1.3 * geometry.source_radius / (max(shape[-2:]) * voxel_size)
         most = min(_PADDINGS[1] if geometry.ndim == 2 else 2.0, room)
         factor = max(_PADDINGS[0], min(wider, most))
@@ -49,6 +59,29 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
             farthest = max(row, geometry.shape[1] - 1 - row)
             margins[0] = math.ceil(farthest * geometry.voxel_size / voxel_size * reach) + 1
     return tuple(margins)
+
+
+def _reach_of_visitors(lines: Tensor, geometry: Rotating) -> float:
+    """How many times as wide as the view a grid must be to hold what crosses the edges in a few views.
+
+    That is a rig's post if it adds to a view's mass, and otherwise a part of the sample that leaves.
+    `lines` is `(…, views, bins)`.
+    """
+    if not levels.large_enough(geometry.shape):
+        return 1.0
+    plane = lines.detach().mean(tuple(range(lines.ndim - 2))) if lines.ndim > 2 else lines.detach()
+    plane = as_array(plane).astype(float)
+    sides = np.stack([plane[:, :3].min(1), plane[:, -3:].min(1)])
+    if geometry.image_shape[-1] > plane.shape[1]:  # an offset axis: one edge is meant to be inside
+        sides = sides[[int(geometry.center < plane.shape[1] / 2)]]
+    edge, floor, mass = sides.max(0), np.quantile(plane, 0.05, 1), plane.mean(1)
+    usual = float(np.quantile(np.ptp(plane, axis=1), 0.25))
+    least = max(_TRUNCATED * usual, 8 * float(levels.noise_of(plane)))
+    crossed, clear = edge - floor > least, np.abs(edge) < least / 4
+    if crossed.mean() < 0.05 or clear.mean() < 0.25 or floor.min() < -least:
+        return 1.0
+    adds = np.median(mass[crossed]) > 1.1 * np.quantile(mass[clear], 0.1)
+    return _PADDINGS[1] if adds else _PADDINGS[0]
 
 
 def memory_needed(

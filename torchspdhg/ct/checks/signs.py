@@ -11,10 +11,13 @@ from torchspdhg.ct.checks import hardening, levels
 from torchspdhg.ct.checks.findings import Finding, finding, findings_in
 from torchspdhg.ct.checks.turns import impossible_angles
 from torchspdhg.geometry import Geometry
+from torchspdhg.geometry.rotating import Rotating
 
-_STRIPES, _LONE_STRIPE = 0.004, 0.02  # of the contrast: weaker ones leave no rings to speak of
+# Stripes count from either of these shares of the contrast and multiples of a ray's noise. The mean of
+# a few flats leaves stripes of about 0.4 times the noise. Set on seeds below 2,000 of tests/population.
+_STRIPES = (0.004, 1.1), (0.007, 0.65)
+_LONE_STRIPE = 0.02  # of the contrast: weaker ones leave no rings to speak of
 _SPOT = 0.3  # of the contrast
-_ABOVE_NOISE = 0.65  # of a ray's noise: the mean of a few flats leaves stripes of about 0.4
 
 
 def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
@@ -52,7 +55,7 @@ def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
     # Counts as weights already discount a dark spot.
     spots = _spots(row[views]) if scan.weights is None or scan.weights.max() <= 1 else []
     found += spots or _wrong_level(plane, air)
-    found += _rings(row[views], geometry.center)
+    found += _rings(row[views], geometry)
     if (flat := geometry.central_slice()) is None or not geometry.rows_are_sinograms:
         return found
     if air is not None and (air.offset or air.varies):
@@ -178,7 +181,7 @@ def _median_of_three(values: np.ndarray, axis: int) -> np.ndarray:
     return values.clip(np.minimum(before, after), np.maximum(before, after))
 
 
-def _rings(plane: np.ndarray, center: float) -> list[Finding]:
+def _rings(plane: np.ndarray, geometry: Rotating) -> list[Finding]:
     """A stripe is a step between bins that stays through the views.
 
     Anything round on the axis makes such steps too, but with a mirror image on its other side.
@@ -194,7 +197,7 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
         )
         parts -= scipy.ndimage.median_filter(parts, (1, 9), mode="nearest")
         sharp, bins = np.median(parts, 0), np.arange(parts.shape[1])
-        across = 2 * ((center + 0.5) / width - 0.5) - 1 - bins
+        across = 2 * ((geometry.center + 0.5) / width - 0.5) - 1 - bins
         usual = float(levels.spread(sharp))
         # An edge of the object lingers at a bin too, but its step changes as the object turns.
         steady = (parts * np.sign(sharp)).min(0)
@@ -202,6 +205,10 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
         beside = scipy.ndimage.maximum_filter1d(np.abs(parts).min(0), 5) - 2 * usual
         lone = steady - 2 * np.interp(across, bins, beside.clip(0), 0, 0)
         lone *= (across >= 0) & (across <= bins[-1])  # where no mirror image is seen, none can tell
+        if geometry.arc < 0.97 * np.pi:
+            # On a short arc a tube's wall lingers off the axis too, but its shadow goes on rising.
+            onward = np.maximum(*(np.roll(sharp, way) * np.sign(sharp) for way in (1, -1)))
+            lone -= 4 * (onward - usual).clip(0)
         if width == 1 and lone.max() > max(_LONE_STRIPE * contrast, 4 * noise):
             text = f"a step of {abs(sharp[lone.argmax()]):.2g} at bin {lone.argmax()} stays through all views"
             break
@@ -212,7 +219,7 @@ def _rings(plane: np.ndarray, center: float) -> list[Finding]:
         size = np.sqrt(max(float(first @ last) - 2 * mirror, 0) / len(bins) / 2)
         if width > 1:  # there the object's texture outweighs the noise, but it does not stay
             noise = min(noise, 1.5 * white / width**0.5)
-        least = max(_STRIPES * contrast, _ABOVE_NOISE * noise)
+        least = min(max(share * contrast, times * noise) for share, times in _STRIPES)
         if size > least and first @ last > 0.6 * first @ first:
             text = f"stripes of {size:.2g}, {size / contrast:.1%} of the contrast, stay through all views"
             break

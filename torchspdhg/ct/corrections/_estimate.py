@@ -23,6 +23,7 @@ from torchspdhg.errors import InputError
 
 #: The estimates that `Mends` records. Each relies on those before it.
 _RECORDED = (
+    Survey.look_at_object,
     MoveViews.as_recorded,
     DropViews.estimate,
     SubtractAir.estimate,

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchspdhg.base.notes import Note
-from torchspdhg.ct._center import estimate_center
+from torchspdhg.ct._center import estimate_center, find_axis
 from torchspdhg.ct.checks import turns
 from torchspdhg.ct.corrections._pipeline import Correction, Stage
 from torchspdhg.ct.corrections._rings import center_despite_rings
@@ -27,11 +27,11 @@ class SetAngles(Correction):
         """Find the span of a scan that has no angles, and then the sense of a divergent beam."""
         raw, request = survey.raw, survey.request
         seeks = survey.seeks and raw.geometry.rows_are_sinograms
-        turn, find_axis = None, request.center is None
+        turn, seek_axis = None, request.center is None
         if seeks and not raw.angles_known:
             plane, geometry = survey.plane(), survey.slice_geometry()
             turn = turns.find_turn(
-                plane, geometry, kept_views(survey), len(raw.geometry), find_axis
+                plane, geometry, kept_views(survey), len(raw.geometry), seek_axis
             )
         if turn is not None:
             text = f"there are no angles, but the views fit {turn} degrees (--angles)"
@@ -47,7 +47,7 @@ class SetAngles(Correction):
             survey.note(Note(f"{text} (--angles)", "guess"))
         if not (seeks and request.sense is None and raw.geometry.divergent):
             return
-        if gain := turns.reversal_gain(survey.plane(), survey.slice_geometry(), find_axis):
+        if gain := turns.reversal_gain(survey.plane(), survey.slice_geometry(), seek_axis):
             text = (
                 f"reversed the sense of rotation, which makes the residual {gain:.2g} times smaller"
             )
@@ -74,12 +74,9 @@ class PlaceAxis(Correction):
         """Find the axis from every view of the middle rows, unless it was given."""
         if survey.request.center is not None:
             return
-        raw, middle = survey.raw, survey.middle
-        finder = center_despite_rings if survey.request.rings else estimate_center
-        center, doubt = finder(survey.read(middle))
-        # On a rolled panel the axis slants, and `center` is its bin in the central ray's row.
-        row = (middle.start + middle.stop - 1) / 2
-        center += raw.geometry.center - raw.geometry.axis_bin_in(row)
+        raw = survey.raw
+        first = center_despite_rings if survey.request.rings else estimate_center
+        center, doubt = find_axis(survey.read, survey.geometry(), survey.rows, first)
         in_file = round(raw.file_bin(center), 2)
         text = f"found the rotation axis at bin {in_file:g}"
         note = Note(f"{text}, but it is doubtful because {doubt} (--center)", "doubt")

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from torchspdhg.base.notes import Note
-from torchspdhg.ct._center import middle_rows
+from torchspdhg.ct._center import middle_rows, telling_rows
 from torchspdhg.ct._scan import Scan, lines_of
 from torchspdhg.ct.checks.levels import large_enough
 from torchspdhg.ct.corrections._pipeline import Correction, Pipeline, Stage
@@ -17,6 +17,7 @@ class Survey:
     """A pipeline while it is being built. Each estimate sees the scan with the corrections so far.
 
     Attributes:
+        rows: Those that may be looked at. A cone's central ray may lie outside the wanted ones.
         middle: The rows about the central ray, from which most estimates are made.
         large: Whether there are enough views and bins to tell a fault from chance.
         seeks: Whether faults are sought and corrected unasked.
@@ -26,10 +27,15 @@ class Survey:
         self.pipeline, self.request = pipeline, request
         self.raw = raw = pipeline.raw
         geometry = raw.geometry
-        self.middle = middle_rows(geometry, range(raw.height) if geometry.ndim == 3 else raw.rows)
+        self.rows = range(raw.height) if geometry.ndim == 3 else raw.rows
+        self.middle = middle_rows(geometry, self.rows)
         self.large = large_enough(geometry.shape)
         self.seeks = request.automatic and geometry.orbit is not None
         self._cleaned: dict[range, Scan] = {}
+
+    def look_at_object(self) -> None:
+        """Move `middle` to the nearest rows that show the object, if it sees only air."""
+        self.middle = telling_rows(self.read, self.raw.geometry, self.rows)
 
     def add(self, correction: Correction, note: Note | None = None) -> None:
         """Take a correction into the pipeline."""
