@@ -78,7 +78,7 @@ def _reach_of_visitors(lines: Tensor, geometry: Rotating) -> float:
     usual = float(np.quantile(np.ptp(plane, axis=1), 0.25))
     least = max(_TRUNCATED * usual, 8 * float(levels.noise_of(plane)))
     crossed, clear = edge - floor > least, np.abs(edge) < least / 4
-    if crossed.mean() < 0.05 or clear.mean() < 0.25 or floor.min() < -least:
+    if crossed.mean() < 0.03 or clear.mean() < 0.25 or levels.find_air(plane) is None:
         return 1.0
     adds = np.median(mass[crossed]) > 1.1 * np.quantile(mass[clear], 0.1)
     return _PADDINGS[1] if adds else _PADDINGS[0]
