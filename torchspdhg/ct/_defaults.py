@@ -14,6 +14,7 @@ from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
 
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
+_LONGEST_PLATE = 12  # a larger ratio of masses comes from an unknown level, not from a plate
 _PADDINGS, _SPARE = (1.5, 3.0), 1.15
 
 
@@ -44,11 +45,12 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
     if max(edges) > _TRUNCATED * float(profile.max()) > 0:
         # A cylinder whose shadow is this high at the edge is so many times as wide as the detector.
         cylinder = 1 / math.sqrt(max(1 - (max(edges) / float(profile.max())) ** 2, 1e-6))
-        wider = max(wider, _SPARE * cylinder)
+        # That is only a guess, which a volume follows less far because it costs more.
+        guess = _SPARE * cylinder if geometry.ndim == 2 else min(_SPARE * cylinder, 2.0)
+        wider = max(wider, guess, _reach_of_plate(scan.by_rows(filled)))
     if wider > 1:
         room = 1.3 * geometry.source_radius / (max(shape[-2:]) * voxel_size)
-        most = min(_PADDINGS[1] if geometry.ndim == 2 else 2.0, room)
-        factor = max(_PADDINGS[0], min(wider, most))
+        factor = max(_PADDINGS[0], min(wider, _PADDINGS[1], room))
         margins[-2:] = [math.ceil(side * (factor - 1) / 2) for side in shape[-2:]]
     if geometry.is_cone:
         heights = scan.sinogram.transpose(-2, -1).mean(axes)
@@ -59,6 +61,16 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
             farthest = max(row, geometry.shape[1] - 1 - row)
             margins[0] = math.ceil(farthest * geometry.voxel_size / voxel_size * reach) + 1
     return tuple(margins)
+
+
+def _reach_of_plate(lines: Tensor) -> float:
+    """How many times as wide as the view a plate is, if the lines `(…, views, bins)` show one.
+
+    Edge on, a view holds all of its mass; face on, only the part within the view.
+    """
+    mass = as_array(lines.detach().mean(-1).reshape(-1, lines.shape[-2]).mean(0))
+    face_on, edge_on = np.quantile(mass, [0.1, 0.98])
+    return float(edge_on / face_on) if 0 < edge_on < _LONGEST_PLATE * face_on else 1.0
 
 
 def _reach_of_visitors(lines: Tensor, geometry: Rotating) -> float:
