@@ -5,6 +5,7 @@ format gets a new file beside the old one.
 """
 
 import inspect
+import json
 import shutil
 
 import numpy as np
@@ -14,11 +15,13 @@ import torch
 import torchspdhg as tsp
 from tests.helpers import ROOT, relative, small_scan, tv_problem
 from tests.surface import members, parameters, public
-from torchspdhg.batch._jobs import read_job_file
+from torchspdhg.batch import _plan, _tasks
+from torchspdhg.batch._jobs import find_jobs, read_job_file
 from torchspdhg.batch._records import read_record
 from torchspdhg.cli._parser import build_parser
 from torchspdhg.io import WRITERS
 from torchspdhg.lab._store import Store
+from torchspdhg.storage import Checkpoint
 
 FIXTURES = ROOT / "tests/fixtures"
 
@@ -143,3 +146,74 @@ def test_a_version_1_run_keeps_its_automatic_weight(name, tmp_path):
     for epochs in (6, 8):  # the second goes on from a checkpoint of this version
         result = tsp.reconstruct(*given, epochs=epochs, tol=0, checkpoint=path, resume=True)
         assert result.history["epoch"][[0, -1]].tolist() == [4, epochs]
+
+
+def volume_run(path, epochs, **options):
+    """A cone whose 20 rows are more than today's automatic weight reads."""
+    cone = tsp.ConeBeam(
+        np.arange(8) * np.pi / 4, (20, 6), source_to_axis=60, source_to_detector=120
+    )
+    data = (
+        3 + torch.arange(960.0).reshape(8, 20, 6).mul(0.7).sin() * torch.arange(20.0)[:, None] / 20
+    )
+    options |= {
+        "image_shape": (20, 6, 6),
+        "subsets": 4,
+        "tol": 0,
+        "checkpoint": path,
+        "resume": bool(path),
+    }
+    return tsp.reconstruct(data, cone, epochs=epochs, **options)
+
+
+@pytest.mark.parametrize(
+    ("name", "memory"),
+    [
+        ("checkpoint-auto-v2.npz", None),
+        ("checkpoint-v3.npz", None),
+        ("slabs-auto-v1.zip", "20kB"),
+        ("slabs-v2.zip", "20kB"),
+    ],
+)
+def test_a_stored_volume_goes_on_with_the_weight_that_it_began_with(name, memory, tmp_path):
+    path = tmp_path / "state"
+    if memory:
+        shutil.unpack_archive(FIXTURES / name, path)
+        weight = json.loads((path / "plan.json").read_bytes())["model"]["weight"]
+    else:
+        shutil.copy(FIXTURES / name, path)
+        weight = Checkpoint.read(path).header["settings"]["model"]["weight"]
+    with pytest.raises(tsp.InputError, match="other data or other settings"):
+        volume_run(path, 8, memory=memory, smoothing=3)
+    for epochs in (8, 10):  # the second goes on from a checkpoint of this version
+        result = volume_run(path, epochs, memory=memory)
+        assert result.history["epoch"][[0, -1]].tolist() == [6, epochs]
+        assert result.settings["tv"] == weight and result.certified
+    assert relative(result.image, volume_run(None, 10, tv=weight).image) < 5e-3
+
+
+def test_a_version_4_batch_record_opens():
+    record = read_record(FIXTURES / "batch-record-v4.json")
+    assert (record["output"], record["certified"], record["version"]) == ("scan.tif", True, 4)
+
+
+@pytest.mark.parametrize("rings", [False, True])
+def test_a_batch_that_the_first_release_began_has_no_seam(rings, tmp_path):
+    """Its scan has eight equal rows, of which four were solved. Rings are removed otherwise today."""
+    shutil.unpack_archive(FIXTURES / "batch-half-done-v1.zip", tmp_path)
+    options = {"rings": True} if rings else {}
+    (job,) = find_jobs(
+        [tmp_path / "scan.h5"], tmp_path / ("rings" if rings else "plain"), ".npy", options
+    )
+    stored = json.loads((path := job.kept(".work") / "plan.json").read_bytes())
+    stored["fingerprint"] = _plan._fingerprint(
+        job, _plan.open_scan(job)
+    )  # of the path and the date
+    path.write_text(json.dumps(stored))
+    plan = _tasks.begin(job, _plan.Room(None), False)
+    assert (job.kept(".work") / "000000.npz").exists() != rings
+    for ends in plan["slabs"]:
+        _tasks.solve_slab(job, plan, *ends)
+    _tasks.assemble(job, plan)
+    volume = np.load(job.output)
+    assert relative(volume[4], volume[3]) < 0.01

@@ -214,6 +214,6 @@ class _Restoration:
         if inputs and result.ended != "diverged":
             taken = result.epochs
             Replay(inputs, solver_of, lambda _: taken).attach(result, problem_of(inputs))
-        result.image, result.warnings = result.image.to(self.home), self.warnings
+        result.image, result.warnings = result.image.to(self.home), self.warnings + result.warnings
         result.settings |= {"tv": weight.tolist(), "subsets": subsets, "tol": gap.tol}
         return result

@@ -16,7 +16,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchspdhg as tsp
 from torchspdhg import kernels
-from torchspdhg.ct import _backprojection, _fbp, memory_needed
+from torchspdhg.ct import _backprojection, _fbp
+from torchspdhg.ct._memory import Footprint
 from torchspdhg.operators import Radon
 
 WARP, SEGMENT = 32, 32  # lanes, and bytes
@@ -152,7 +153,8 @@ def whole_runs(size):
             "calls an epoch, beside 5 a step": launches - 5 * steps,
             "peak, in images": float(ledger.peak / image),
             "predicted": float(
-                memory_needed(geometry, model.grid, 1, weighted, on_gpu=True) / image
+                Footprint(model.grid, geometry.shape, weighted=weighted, on_gpu=True).whole()
+                / image
             ),
             "launches of FBP": fbp_launches(geometry),
         }

@@ -18,6 +18,7 @@ PARTS = (
     "resources",
     "batches",
     "volumes",
+    "population",
     "gpu_counts",
     "subsets",
     "solution",

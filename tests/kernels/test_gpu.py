@@ -74,7 +74,7 @@ def test_fused_steps_equal_the_plain_loop(shape, regularizer, weighted):
 
 
 def test_a_whole_reconstruction(monkeypatch):
-    monkeypatch.setattr("torchspdhg.monitors.polishing._SWEEPS", (5, 5))  # the interpreter is slow
+    monkeypatch.setattr("torchspdhg.certificate._polish._SWEEPS", (5, 5))  # the interpreter is slow
     sinogram, geometry = small_scan(10, 6)
     options = {"tv": 0.3, "subsets": 2, "epochs": 6, "tol": 0, "monitors": [tsp.monitors.Gap(0, 6)]}
     found = tsp.reconstruct(sinogram, geometry, backend="triton", device=DEVICE, **options)

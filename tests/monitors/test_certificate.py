@@ -156,15 +156,16 @@ def test_a_bound_above_the_objective_withdraws_the_certificate():
 def test_an_infeasible_slope_has_no_finite_conjugate_even_where_the_image_is_zero():
     (gap := Gap()).start(solver := tsp.SPDHG(tv_problem()))
     slope = -torch.ones_like(solver.x)
-    assert gap._repair._checked_conjugate(slope, solver.x) == 0
+    gap._repair._share_needed = lambda z: torch.tensor(0.0)
+    assert gap._repair.lower_bound(solver.y, -slope, solver.x) == 0
     slope[3, 3] = 0.01
-    assert gap._repair._checked_conjugate(slope, solver.x) == torch.inf
+    assert gap._repair.lower_bound(solver.y, -slope, solver.x) == -torch.inf
 
 
 def test_duals_that_the_repair_left_infeasible_give_no_bound(monkeypatch):
     optimum = float(tsp.SPDHG(tv_problem()).solve(1000, Gap(1e-4)).objective)
     monkeypatch.setattr(
-        "torchspdhg.monitors._repair.Repair._share_needed", lambda self, z: 0 * z[0, 0]
+        "torchspdhg.certificate._repair.Repair._share_needed", lambda self, z: 0 * z[0, 0]
     )
     with warnings.catch_warnings():
         warnings.simplefilter("error")

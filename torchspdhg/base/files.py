@@ -2,11 +2,12 @@
 
 import codecs
 import contextlib
+import itertools
 import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -124,3 +125,22 @@ def write_json(path: Path, value: Any) -> None:
     """Write atomically."""
     with atomic(path) as draft:
         draft.write_text(json.dumps(value), encoding="utf-8")
+
+
+def refuse_clashes(written: Mapping[str, Path], read: Iterable[Path]) -> None:
+    """Refuse to write one thing over another, or over an input.
+
+    `written` has each path by its option's name.
+    """
+
+    def covers(outer: Path, inner: Path) -> bool:
+        same = outer.exists() and inner.exists() and outer.samefile(inner)
+        return same or inner.resolve().is_relative_to(outer.resolve())
+
+    for (first, one), (second, other) in itertools.permutations(written.items(), 2):
+        if covers(one, other):
+            raise InputError(f"{first} and {second} both write to {one}; give them different names")
+    existing = [path for path in written.values() if path.exists()]
+    for file, path in itertools.product(read, existing):
+        if covers(path, file):
+            raise InputError(f"{path} is part of the input; write to another file")

@@ -1,6 +1,11 @@
-"""One run at a time in a folder."""
+"""One run at a time in a folder, or on a file.
+
+The system frees a lock when its process dies, so none is stale.
+"""
 
 import contextlib
+import errno
+import hashlib
 import os
 import platform
 import time
@@ -9,15 +14,41 @@ from pathlib import Path
 
 import filelock
 
+from torchspdhg.base.checks import warn
 from torchspdhg.errors import InputError
+
+_NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS)
+
+
+def _acquired(path: Path) -> filelock.BaseFileLock | None:
+    """The lock, or `None` on a disk that has none.
+
+    There filelock may fall back to a lock that is only a file. A killed run would leave that behind, and so
+    refuse its own resumption.
+    """
+    lock = filelock.FileLock(path, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        if not isinstance(lock, filelock.SoftFileLock):
+            raise
+        return None
+    except NotImplementedError:
+        return None
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise InputError(f"cannot write in {path.parent}: {error.strerror}") from None
+        return None
+    if isinstance(lock, filelock.SoftFileLock):
+        lock.release()
+        return None
+    return lock
 
 
 @contextlib.contextmanager
-def held(folder: Path, what: str) -> Iterator[None]:
-    """Hold an existing folder. The system frees the lock when a process dies, so none is ever stale."""
-    lock, owner = filelock.FileLock(folder / "lock", timeout=0), folder / "owner"
+def _held(path: Path, owner: Path, what: str, tidy: bool) -> Iterator[None]:
     try:
-        lock.acquire()
+        lock = _acquired(path)
     except filelock.Timeout:
         first = "it has just begun"
         with contextlib.suppress(OSError):
@@ -25,11 +56,37 @@ def held(folder: Path, what: str) -> Iterator[None]:
         raise InputError(
             f"another {what} ({first}); wait for it, or choose another place"
         ) from None
-    except NotImplementedError:  # some network disks have no locks
-        pass
+    if lock is None:
+        warn(
+            f"the disk of {path.parent} has no file locks, so nothing keeps a second run from writing there"
+        )
     try:
         text = f"process {os.getpid()} on {platform.node()}, since {time.strftime('%Y-%m-%d %H:%M:%S')}"
-        owner.write_text(text, encoding="utf-8")
+        with contextlib.suppress(OSError):  # a full disk is for the run itself to report
+            owner.write_text(text, encoding="utf-8")
         yield
     finally:
-        lock.release()
+        for leftover in (owner, path) if tidy else ():
+            with contextlib.suppress(OSError):
+                leftover.unlink()
+        if lock is not None:
+            lock.release()
+
+
+def held(folder: Path, what: str) -> contextlib.AbstractContextManager[None]:
+    """Hold an existing folder. `what` completes "another …" in the refusal of a second run."""
+    return _held(folder / "lock", folder / "owner", what, tidy=False)
+
+
+def beside(path: Path, suffix: str) -> Path:
+    """A hidden name in the folder of `path` that belongs to it, however long its own name is."""
+    name = path.name
+    if len(os.fsencode(name)) > 200:
+        name = hashlib.sha256(os.fsencode(name)).hexdigest()
+    return path.with_name(f".{name}{suffix}")
+
+
+def held_beside(path: Path, what: str) -> contextlib.AbstractContextManager[None]:
+    """Hold a name, which need not exist, through hidden files beside it that go afterwards."""
+    path = path.resolve()
+    return _held(beside(path, ".lock"), beside(path, ".owner"), what, tidy=True)

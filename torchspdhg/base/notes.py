@@ -7,7 +7,7 @@ class Note(str):
     """A text with a `kind`, so that programs need not search its words.
 
     The kinds of a scan's notes are "info", "step" (asked for), "mend" (done unasked), "guess",
-    "doubt" and "missing", and those that results repeat as warnings: "level", "fields", "tilt".
+    "doubt" and "missing", and those that results repeat as warnings: "level", "fields", "tilt", "dead-row".
 
     Args:
         text: What to say.
@@ -24,12 +24,16 @@ class Note(str):
     @property
     def warns(self) -> bool:
         """Whether it tells of a fault that was not mended."""
-        return self.kind in ("level", "fields", "tilt")
+        return self.kind in ("level", "fields", "tilt", "dead-row")
 
     @property
     def text(self) -> str:
         """The words alone."""
         return str.__str__(self)
+
+
+class Caution(Note):
+    """The message of one of a result's warnings, as it is given to `warnings.warn`."""
 
 
 def as_note(text: str) -> Note:

@@ -8,7 +8,7 @@ from torchspdhg.base.files import write_json
 from torchspdhg.errors import InputError
 
 FOLDER = ".torchspdhg"
-VERSION = 3
+VERSION = 4
 
 
 def read_record(path: Path) -> dict[str, Any]:

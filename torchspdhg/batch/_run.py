@@ -15,9 +15,9 @@ from torchspdhg.base.text import write_csv
 from torchspdhg.batch import _cluster
 from torchspdhg.batch._dispatch import Dispatcher, Task
 from torchspdhg.batch._jobs import Job, find_jobs
-from torchspdhg.batch._plan import Room, plan_scan
+from torchspdhg.batch._plan import Room
 from torchspdhg.batch._records import FOLDER
-from torchspdhg.batch._tasks import assemble, solve_slab, solve_streamed
+from torchspdhg.batch._tasks import assemble, begin, solve_slab, solve_streamed
 from torchspdhg.errors import InputError
 from torchspdhg.io import WRITERS
 from torchspdhg.options import parsers
@@ -124,7 +124,7 @@ def _drive(
         tasks.submit(Task(number, function, (jobs[number], *arguments)))
 
     for number in range(len(jobs)):
-        submit(number, plan_scan, room, overwrite)
+        submit(number, begin, room, overwrite)
     for task, value, failure in tasks:
         number, job = task.number, jobs[task.number]
         bar.update(task.function in (solve_slab, solve_streamed))
@@ -150,7 +150,7 @@ def _drive(
                     number, solve_slab, brief, *ends, room.spare if len(value["slabs"]) == 1 else 1
                 )
         else:
-            status = "skipped" if task.function is plan_scan else "done"
+            status = "skipped" if task.function is begin else "done"
             rows[number] = _row(job, "epoch limit" if value["limited"] else status, value)
     return [rows[number] for number in range(len(jobs))]
 

@@ -7,6 +7,7 @@ import os
 import time
 import warnings
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -18,17 +19,29 @@ from torchspdhg.arrays.thumbnail import thumbnail_png
 from torchspdhg.base.files import atomic, remove
 from torchspdhg.base.notes import Note
 from torchspdhg.base.plain import plain
+from torchspdhg.base.version import VERSION
 from torchspdhg.batch._jobs import Job
-from torchspdhg.batch._plan import Room, finished, open_scan
+from torchspdhg.batch._plan import Room, finished, open_scan, plan_scan
 from torchspdhg.batch._records import size_on_disk, write_record
+from torchspdhg.compat import batches as compat
 from torchspdhg.ct import MODEL_OPTIONS, Model, reconstruct
-from torchspdhg.errors import TorchspdhgError, TorchspdhgWarning
-from torchspdhg.io import OpenScan, Streamed, Volume, suffix_of, with_arrays, write_volume
+from torchspdhg.ct.plan import Begun, Method, Request
+from torchspdhg.errors import InputError, TorchspdhgError, TorchspdhgWarning
+from torchspdhg.io import (
+    OpenScan,
+    Volume,
+    rows_of,
+    solve_to_file,
+    suffix_of,
+    with_arrays,
+    write_volume,
+)
 from torchspdhg.kernels.devices import choose_device
 from torchspdhg.options import SOLVING
 
 Piece = dict[str, np.ndarray]
 _MANY_FILES = 16
+_SEAM = 0.02  # a relative difference between slabs that is well above the default tolerance's, and still unseen
 
 
 def _slab_file(job: Job, first: int) -> Path:
@@ -61,6 +74,51 @@ def _reopened(job: Job, plan: dict[str, Any]) -> OpenScan:
     return source
 
 
+def begin(job: Job, room: Room, overwrite: bool) -> dict[str, Any]:
+    """`plan_scan`, but the slabs that another release left are kept only if today's would match them.
+
+    Readers, corrections and defaults change between releases, and any such change would show as a seam.
+    So one of those slabs is solved again, and if it comes out otherwise, the scan begins afresh.
+    """
+    plan = plan_scan(job, room, overwrite)
+    if "slabs" not in plan or not compat.is_of_another_release(plan):
+        return plan
+    done = [ends for ends in plan["slabs"] if _slab_file(job, ends[0]).exists()]
+    if len(done) == len(plan["slabs"]):
+        return plan
+    if done and _comes_out_alike(job, plan, done):
+        write_record(job.kept(".work") / "plan.json", plan | {"release": VERSION})
+        return plan
+    remove(job.kept(".work"))
+    plan = plan_scan(job, room, overwrite)
+    if done:
+        plan["notes"].append(
+            "began afresh, since this release treats the scan otherwise than the last"
+        )
+    return plan
+
+
+def _comes_out_alike(job: Job, plan: dict[str, Any], done: list[list[int]]) -> bool:
+    """Judged on the slab with the largest objective, since one of air would come out alike in any case."""
+
+    def stored(ends: list[int], name: str) -> np.ndarray:
+        with np.load(_slab_file(job, ends[0])) as piece:
+            return piece[name]
+
+    first, last = ends = max(done, key=lambda ends: float(stored(ends, "objective").sum()))
+    try:
+        with _working(1):
+            before, now = (
+                stored(ends, "image"),
+                _halving(open_scan(job, plan), job, plan, first, last)["image"],
+            )
+    except InputError:
+        return False
+    return before.shape == now.shape and bool(
+        np.linalg.norm(now - before) <= _SEAM * np.linalg.norm(before)
+    )
+
+
 def solve_slab(job: Job, plan: dict[str, Any], first: int, last: int, spare: int = 1) -> None:
     """Reconstruct slices `first` up to `last` into the work folder, unless they are there."""
     if _slab_file(job, first).exists() or finished(job, plan["fingerprint"]):
@@ -76,11 +134,16 @@ def solve_streamed(job: Job, plan: dict[str, Any], room: Room) -> dict[str, Any]
     """Reconstruct a volume that exceeds the budget. It goes on from its last checkpoint."""
     if record := finished(job, plan["fingerprint"]):
         return record
-    device, work = choose_device(job.options.get("device", "auto")), job.kept(".work")
+    folder, options = job.kept(".work") / "slabs", with_arrays(job.options)
+    resources = room.resources(choose_device(options.get("device", "auto")), alone=True)
+    resources = replace(
+        resources, ranks=(str(resources.device),)
+    )  # in slabs, even if it fits by now
+    model, method = Model.from_dict(plan["model"]), Method.from_options(options)
     with _working(room.spare):
-        streamed = Streamed(open_scan(job, plan), with_arrays(job.options))
-        pieces = streamed.pieces([str(device)], room.budget(device, alone=True))
-        result, middle = streamed.solve(pieces, work / "slabs", _assembled(job), True)
+        rows = rows_of(open_scan(job, plan), options)
+        in_slabs = Request(model, method, resources, Begun.at(folder)).plan(rows)
+        result, middle = solve_to_file(in_slabs, rows, folder, _assembled(job), True)
     if result.ended == "diverged":
         raise TorchspdhgError("the volume diverged")
     _keep_thumbnail(job, middle)
@@ -106,7 +169,7 @@ def _halving(scan: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
     try:
         return _solve(scan, job, plan, first, last)
     except (torch.OutOfMemoryError, MemoryError):
-        if last - first == 1 or (plan["model"]["tv_3d"] and not plan["overlap"]):
+        if last - first == 1 or (plan["model"]["tv_3d"] and not compat.overlap_of(plan)):
             raise TorchspdhgError(
                 "ran out of memory; give a volume a lower --memory, or use --bin"
             ) from None
@@ -120,7 +183,8 @@ def _halving(scan: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
 
 
 def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: int) -> Piece:
-    low, high = max(first - plan["overlap"], 0), min(last + plan["overlap"], source.slices)
+    overlap = compat.overlap_of(plan)
+    low, high = max(first - overlap, 0), min(last + overlap, source.slices)
     scan = source.read(low, high)
     scan = scan.replace(notes=[Note(*stored) for stored in plan.get("cautions", ())])
     method = {
@@ -165,7 +229,6 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
     def gathered(name: str) -> Iterator[np.ndarray]:
         for first, _ in plan["slabs"]:
             with np.load(_slab_file(job, first)) as piece:
-                # Slabs of version 1 have no misfit or warnings.
                 yield from np.atleast_1d(piece.get(name, []))
 
     def slices() -> Iterator[np.ndarray]:
@@ -174,16 +237,12 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
                 _keep_thumbnail(job, plane)
             yield plane
 
-    objectives, gaps = (np.array(list(gathered(name))) for name in ("objective", "gap"))
-    certified, notes = all(gathered("certified")), plan["notes"]
-    if plan["overlap"] and len(gaps) > 1:
-        # Only an older plan has these. A slab's gap is that of its own problem, and not the volume's.
-        objectives, gaps, certified = np.array(math.nan), np.array(math.inf), False
-        notes = [
-            *notes,
-            "3D TV was solved in overlapping slabs, so the volume has no certified gap",
-        ]
-    plan = plan | {"notes": notes}
+    verdict: dict[str, Any] = {
+        name: np.array(list(gathered(name))) for name in ("objective", "gap")
+    }
+    verdict |= {"certified": all(gathered("certified")), "notes": plan["notes"]}
+    verdict = compat.without_gap(plan, len(plan["slabs"])) or verdict
+    plan = plan | {"notes": verdict.pop("notes")}
     summary = {
         "epochs": int(max(gathered("epochs"))),
         "seconds": float(sum(gathered("seconds"))),
@@ -191,28 +250,30 @@ def assemble(job: Job, plan: dict[str, Any]) -> dict[str, Any]:
         "misfit": plain(float(max(gathered("misfit"), default=math.nan))),
         "warnings": _one_of_each_kind(map(str, gathered("warnings"))),
     }
-    report = summary | {
-        "objective": objectives,
-        "gap": gaps,
-        "certified": certified,
-        "ended": "converged" if all(gathered("converged")) else "epochs",
-        "shape": plan["shape"],
-        "settings": job.options
+    report = (
+        summary
+        | verdict
         | {
-            name: plan[name]
-            for name in ("center", "tv", "model", "grid", "slabs", "notes", "geometry")
+            "ended": "converged" if all(gathered("converged")) else "epochs",
+            "shape": plan["shape"],
+            "settings": job.options
+            | {
+                name: plan[name]
+                for name in ("center", "tv", "model", "grid", "slabs", "notes", "geometry")
+            }
+            | {
+                "plan": plan.get("plan"),
+                "slice_spacing": plan.get("slice_spacing"),
+                "mends": (mends := plan.get("findings", {}).get("mends")),
+                "shifts": mends and mends["shifts"],
+            },
         }
-        | {
-            "slice_spacing": plan.get("slice_spacing"),
-            "mends": (mends := plan.get("findings", {}).get("mends")),
-            "shifts": mends and mends["shifts"],
-        },
-    }
+    )
     volume = Volume(tuple(plan["shape"]), slices(), plan["voxel_size"], plan["unit"], report)
     write_volume(_assembled(job), volume, True)
     outcome = {
-        "gap": float(gaps.max()),
-        "certified": certified,
+        "gap": float(verdict["gap"].max()),
+        "certified": verdict["certified"],
         "limited": any(gathered("limited")),
     }
     return _publish(job, plan, summary | outcome)

@@ -2,10 +2,10 @@
 
 from typing import Any
 
-from torchspdhg.base.files import as_path
+from torchspdhg.base.files import as_path, refuse_clashes
 from torchspdhg.cli._messages import progress
+from torchspdhg.cli._outputs import conclude
 from torchspdhg.cli._parser import DEBLURRING, take
-from torchspdhg.cli._reconstruct import conclude
 from torchspdhg.errors import InputError
 from torchspdhg.imaging import deblur, gaussian_kernel
 from torchspdhg.io import Picture, read_kernel
@@ -20,6 +20,7 @@ def run(given: dict[str, Any]) -> int:
     if (width is None) == (kernel_file is None):
         raise InputError("give the blur with either --gaussian SIGMA or --kernel FILE")
     picture, output = Picture(as_path(given["input"])), as_path(given["output"])
+    refuse_clashes({"--output": output}, [as_path(kernel_file)] if kernel_file else [])
     picture.check_output(output, bool(overwrite))
     kernel = (
         read_kernel(as_path(kernel_file))

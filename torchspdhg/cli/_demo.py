@@ -6,10 +6,21 @@ from typing import Any
 import numpy as np
 
 from torchspdhg.arrays.devices import require_memory
+from torchspdhg.base.files import refuse_clashes
+from torchspdhg.cli._messages import progress
+from torchspdhg.cli._outputs import (
+    check_outputs,
+    conclude,
+    draw,
+    facts_of,
+    named_inputs,
+    outputs_of,
+)
 from torchspdhg.cli._parser import PHANTOM, take
-from torchspdhg.cli._reconstruct import solve_and_write
-from torchspdhg.ct import Scan
+from torchspdhg.ct import Scan, reconstruct
 from torchspdhg.geometry import ParallelBeam
+from torchspdhg.io import save, with_arrays
+from torchspdhg.monitors import Change
 from torchspdhg.options import SOLVING
 from torchspdhg.phantoms import gaussian_noise, shepp_logan
 
@@ -23,7 +34,17 @@ def phantom_scan(size: int = 256, views: int = 90, noise: float = 0.02) -> Scan:
 
 def run(given: dict[str, Any]) -> int:
     """As `reconstruct`, on the phantom."""
+    options, overwrite = take(given, SOLVING), bool(given["overwrite"])
+    refuse_clashes(outputs_of(given), named_inputs(given, options))
+    check_outputs(given)
     scan = phantom_scan(**take(given, PHANTOM))
-    title = f"Shepp–Logan phantom, {len(scan.geometry)} views"
-    center = (scan.geometry.shape[-1] - 1) / 2
-    return solve_and_write(lambda: (scan, center), title, take(given, SOLVING), given)
+    with progress(bool(given["quiet"])) as callback:
+        monitors, options = (
+            [Change()] if given["plot"] else [],
+            {"device": "auto"} | with_arrays(options),
+        )
+        result = reconstruct(scan, monitors=monitors, callback=callback, **options)
+    if given["output"]:
+        save(result, given["output"], overwrite=overwrite)
+    draw(scan, result, f"Shepp–Logan phantom, {len(scan.geometry)} views", given)
+    return conclude(result, given, facts_of(result, (scan.geometry.shape[-1] - 1) / 2))

@@ -6,15 +6,24 @@ from typing import Any
 
 import numpy as np
 
-from torchspdhg.arrays.devices import free_memory
-from torchspdhg.base.files import as_path, size_text
+from torchspdhg.base.files import as_path, refuse_clashes, size_text
 from torchspdhg.base.notes import as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.cli._messages import report, say
-from torchspdhg.cli._parser import INSPECTING, take
-from torchspdhg.ct import Model, grid_for, memory_needed, signs_of
-from torchspdhg.io import OpenScan, Unreadable, in_radians
-from torchspdhg.options import LOADING
+from torchspdhg.cli._outputs import named_inputs, outputs_of
+from torchspdhg.cli._parser import REPORTING, SPLITTING, take
+from torchspdhg.ct import signs_of
+from torchspdhg.ct.plan import Layout, Plan
+from torchspdhg.io import (
+    OpenScan,
+    Unreadable,
+    in_radians,
+    request_for,
+    rows_of,
+    with_arrays,
+    with_config,
+)
+from torchspdhg.options import LOADING, SOLVING, loading_of
 from torchspdhg.report import check_figure_path, save_figure, scan_figure
 
 
@@ -64,28 +73,40 @@ def _describe(unreadable: Unreadable, as_json: bool) -> int:
     return 0
 
 
+def _layout_of(plan: Plan) -> str:
+    summary = plan.summary()
+    if plan.layout is Layout.SLABS:
+        return f"one volume in {summary['slabs']} slabs, with up to {size_text(summary['disk'])} of disk"
+    if plan.layout is Layout.WHOLE:
+        return "one problem, solved whole"
+    too_many = "; use the batch command" if summary["memory"] > plan.budget else ""
+    return f"{plan.footprint.items} slices, each a problem of its own{too_many}"
+
+
 def run(given: dict[str, Any]) -> int:
-    """Reads only the middle rows, however large the file."""
-    path, options = as_path(given["input"]), take(given, INSPECTING)
+    """Reads only a dozen rows, however large the file."""
+    path, options = as_path(given["input"]), take(given, REPORTING)
+    solving = with_config(take(given, LOADING | SOLVING), LOADING | SOLVING) | take(
+        given, SPLITTING
+    )
     if "plot" in options:
         check_figure_path(as_path(options["plot"]), "overwrite" in options)
     try:
-        source = OpenScan(path, take(given, LOADING))
+        source = OpenScan(path, loading_of(solving))
     except Unreadable as unreadable:
         return _describe(unreadable, "json" in options)
-    geometry, scan = source.geometry(), source.read_middle()
-    shape = options.get("image_shape")
-    model = Model(
-        image_shape=shape and shape[-scan.geometry.ndim :],
-        voxel_size=options.get("voxel_size"),
-        weight=0,
-    ).settled(scan)
-    assert model.voxel_size is not None
-    depth = grid_for(geometry, model.voxel_size, shape)[0] if geometry.ndim == 3 else source.slices
-    grid, solid = (depth, *model.grid[-2:]), geometry.ndim == 3 or "tv_3d" in options
-    needed = memory_needed(
-        geometry, grid if solid else grid[1:], 1 if solid else depth, scan.weights is not None
+    refuse_clashes(outputs_of(given), [*source.files, *named_inputs(given, solving)])
+    solving = with_arrays(solving)
+    rows = rows_of(source, solving)
+    plan = request_for(source, solving).plan(rows)
+    plan.warn()
+    geometry, scan, model, summary = (
+        source.geometry(),
+        source.read_middle(),
+        plan.model,
+        plan.summary(),
     )
+    grid, needed = (plan.footprint.items, *model.grid)[-3:], summary["memory"]
     degrees = np.rad2deg(geometry.angles)
     facts: dict[str, Any] = {
         "format": source.source.format,
@@ -96,12 +117,13 @@ def run(given: dict[str, Any]) -> int:
         "angles": {"first": degrees[0], "last": degrees[-1], "count": len(degrees)},
         "geometry": repr(geometry),
         "beam": _beam(source.options, source.data.shape[1]),
-        "center": source.center,
+        "center": source.find_center(),
         "grid": grid,
         "voxel_size": model.voxel_size,
         "unit": scan.unit,
         "memory": needed,
-        "notes": scan.notes,
+        "plan": summary,
+        "notes": [*scan.notes, *plan.notes],
         "warnings": signs_of(scan),
     }
     if "plot" in options:
@@ -109,7 +131,6 @@ def run(given: dict[str, Any]) -> int:
     if "json" in options:
         report(json.dumps(plain(facts)))
         return 0
-    free = free_memory()
     lines = {
         "format": facts["format"],
         "data": "{views} views of {rows} × {bins} pixels; {values}, {flats} flats, {darks} darks".format(
@@ -117,14 +138,18 @@ def run(given: dict[str, Any]) -> int:
         ),
         "angles": f"{len(degrees)} from {degrees[0]:.6g}° to {degrees[-1]:.6g}°",
         "geometry": facts["geometry"],
-        "centre": f"bin {source.center:g}",
+        "centre": f"bin {source.find_center():g}",
         "grid": f"{' × '.join(map(str, grid))} voxels of {model.voxel_size:.4g} {scan.unit or 'pixel'}",
-        "memory": f"about {size_text(needed)} of {size_text(free)} free"
-        + ("; it will be solved in slabs on disk" if solid else "; use the batch command")
-        * (needed > free),
+        "model": "{fit} fit, {prior} prior of weight {tv:g}, {subsets} subsets".format(**summary),
+        "memory": f"about {size_text(needed)} to solve at once; the budget is {size_text(plan.budget)}",
+        "plan": f"{_layout_of(plan)}, on {', '.join(summary['devices'])}",
     }
-    remarks = [("note", note) for note in scan.notes if not as_note(note).warns]
-    remarks += [("warning", entry["message"]) for entry in facts["warnings"]]
+    remarks: list[tuple[str, str]] = [
+        ("note", note)
+        for note in map(as_note, facts["notes"])
+        if not note.warns and note.kind != "unused"
+    ]
+    remarks += [("warning", "{message} [{kind}]".format(**entry)) for entry in facts["warnings"]]
     for name, line in [*lines.items(), *remarks]:
         report(f"{name:9} {line}")
     return 0

@@ -4,7 +4,7 @@ from typing import Any
 
 from torchspdhg.base.files import as_path
 from torchspdhg.cli._parser import JOINING, take
-from torchspdhg.ct.pieces import join
+from torchspdhg.ct.slabs import join
 from torchspdhg.errors import InputError
 
 

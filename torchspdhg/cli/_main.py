@@ -6,7 +6,9 @@ import re
 import sys
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
+from torchspdhg.base.notes import Caution
 from torchspdhg.cli._messages import say
 from torchspdhg.cli._parser import build_parser
 from torchspdhg.errors import InputError, TorchspdhgError
@@ -25,6 +27,13 @@ def _joined(arguments: Sequence[str]) -> list[str]:
     return joined
 
 
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    """A warning that a result keeps ends with its kind, by which the manual lists it."""
+    text = message.args[0] if getattr(message, "args", None) else message
+    kind = f" [{text.kind}]" if isinstance(text, Caution) else ""
+    say(f"warning: {message}{kind}")
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     """Returns 0 on success, 2 for bad input, 130 if interrupted and 1 for any other failure."""
     try:
@@ -35,7 +44,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         command = importlib.import_module(f"torchspdhg.cli._{given.pop('command')}")
         logging.getLogger("tifffile").setLevel(logging.CRITICAL)
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            warnings.showwarning = _show_warning
             warnings.simplefilter("ignore", RuntimeWarning)
             return command.run(given)
     except TorchspdhgError as error:

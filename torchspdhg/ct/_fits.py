@@ -15,6 +15,8 @@ class Squares:
 
     #: Whether the sinogram holds line integrals, so that it can be checked and mended as such.
     attenuates = True
+    #: Whether its function turns linear at a multiple of a ray's deviation.
+    needs_deviation = False
 
     def stand_in(self, scan: Scan) -> Scan:
         """Line integrals with weights, whose least-squares problem is about this one."""
@@ -37,6 +39,8 @@ class Squares:
 
 class Robust(Squares):
     """Huber's function."""
+
+    needs_deviation = True
 
     def weight_factor(self, error: Tensor) -> float:
         return 0.8

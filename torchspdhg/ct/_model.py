@@ -1,12 +1,12 @@
 """What a reconstruction minimises, as one value."""
 
 import dataclasses
+import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,20 +18,20 @@ from torchspdhg.base.plain import plain
 from torchspdhg.ct import _defaults
 from torchspdhg.ct._fbp import first_image, has_fbp
 from torchspdhg.ct._fits import FITS
+from torchspdhg.ct._memory import Footprint
+from torchspdhg.ct._overhang import margins_for_overhang
+from torchspdhg.ct._priors import PRIORS
+from torchspdhg.ct._rows import Rows
 from torchspdhg.ct._scan import Scan
-from torchspdhg.ct._support import packed, unpacked
-from torchspdhg.ct._validate import held_out_error, split, validated_factor
-from torchspdhg.ct._weight import automatic_tv
+from torchspdhg.ct._support import packed, shape_of_packed, unpacked
+from torchspdhg.ct._validate import best_factor, held_out_error, split
+from torchspdhg.ct._weight import Automatic, automatic_tv
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import (
-    TGV,
     Box,
     Functional,
-    HuberTV,
     NonNegative,
     Regularizer,
-    TotalVariation,
-    Wavelet,
     Zero,
 )
 from torchspdhg.functionals.interface import placed
@@ -40,18 +40,9 @@ from torchspdhg.kernels.devices import choose_device, place
 from torchspdhg.operators import Radon
 from torchspdhg.operators.partitions import Subsets
 from torchspdhg.options import parsers
-from torchspdhg.solver import SPDHG, Block, Problem
+from torchspdhg.solver import Block, Problem
 
-_KNEE = 0.3  # of the noise that back-projection brings to a voxel: where Huber-TV turns linear
-#: Each takes the weight and that knee.
-PRIORS: dict[str, Callable[[Tensor, float], Regularizer | None]] = {
-    "tv": lambda weight, _: TotalVariation(weight),
-    "huber-tv": HuberTV,
-    "tgv": lambda weight, _: TGV(weight),
-    "wavelet": lambda weight, _: Wavelet(weight),
-    "none": lambda *_: None,
-}
-_PRIOR_FACTORS = {"wavelet": 1.35}  # on the automatic weight of TV
+_THRESHOLD = 0.3  # of the noise that back-projection brings to a voxel: where Huber-TV turns linear
 CONSTRAINTS = {"non-negative": (0.0, math.inf), "none": (-math.inf, math.inf)}
 #: The options of `reconstruct` that belong to the model.
 OPTIONS = (
@@ -83,11 +74,12 @@ class Model:
         image_shape: `(H, W)` or `(Z, H, W)`; by default what the detector covers.
         voxel_size: In the unit of the geometry's lengths; by default the detector's pixel at the axis.
         margins: The voxels that are solved for on each side of each axis, and then cropped. By default
-            there are some if the object is wider than the detector and no `image_shape` is given.
+            there are some if the object is wider than the detector and no `image_shape` is given, or if the
+            object of a loaded scan is larger than the `image_shape`.
         tv_3d: Makes one volume of a stack of slices.
         bounds: The image's lowest and highest value; `None` leaves an end open.
         support: A mask of the image's shape, outside which the image is zero.
-        deviation: A ray's error, from which the Huber functions take their knees; by default estimated.
+        deviation: A ray's error, from which the Huber functions take their thresholds; by default estimated.
     """
 
     fit: str = "least-squares"
@@ -164,57 +156,10 @@ class Model:
     def settled(self, scan: Scan, *, weigh_each: bool = False) -> "Model":
         """The model for this scan, with no default left.
 
-        The slices of a stack share one automatic weight, unless `weigh_each`.
+        It is judged on a dozen of the rows. The slices of a stack share one automatic weight, unless
+        `weigh_each`.
         """
-        scan = scan.detach()
-        geometry, size = scan.geometry, self.voxel_size or scan.geometry.voxel_size
-        shape = _defaults.grid_for(geometry, size, self.image_shape)
-        batch = tuple(scan.sinogram.shape[: -geometry.ndim])
-        if geometry.ndim == 2 and (self.tv_3d or len(shape) == 3):
-            if not batch or shape[:-2] not in ((), batch[-1:]):
-                raise InputError(
-                    f"3D TV needs a stack of sinograms, one per slice, not shape {tuple(scan.sinogram.shape)}"
-                )
-            shape, batch = (batch[-1], *shape[-2:]), batch[:-1]
-        plain_scan, margins = self.stand_in(scan), self.margins or (0,)
-        if self.margins is None and self.image_shape is None:
-            margins = _defaults.padding(plain_scan, shape, size)
-        if (
-            isinstance(self.support, str)
-            and (given := unpacked(self.support).shape) != shape[-len(given) :]
-        ):
-            raise InputError(f"support has shape {tuple(given)}, but the image {shape}")
-        margins = (*[0] * len(shape), *margins)[-len(shape) :]
-        model = self.replace(
-            image_shape=shape, voxel_size=size, margins=margins, tv_3d=len(shape) == 3
-        )
-        weight: Any = 0.0 if self.prior == "none" else self.weight
-        each = weigh_each and weight != "validate"
-        needs_knee = self.deviation is None and "huber" in self.fit + self.prior
-        if isinstance(weight, str) or needs_knee:
-            automatic = automatic_tv(plain_scan, shape, size, each * len(batch))
-        if needs_knee:
-            model = model.replace(
-                deviation=float(f"{float(automatic.deviation.mean()):.3g}") or 1.0
-            )
-        if isinstance(weight, str):
-            found = automatic.weight * FITS[self.fit].weight_factor(automatic.error)
-            found = found * _PRIOR_FACTORS.get(self.prior, 1.0)
-            if weight == "validate" and found > 0:
-                # Held-out views share the grid's error, so they reward fitting it.
-                factor = _validated(model.replace(smoothing=1.0, weight=found), scan)
-                factor = math.hypot(factor, automatic.for_grid / automatic.weight)
-                rays = math.prod(geometry.shape)
-                found = found * factor ** (rays / (rays + _EVEN_TRUST))
-            # Three digits are plenty, and are easy to quote when repeating the run.
-            weight = (
-                self.smoothing * found if each else float(f"{self.smoothing * float(found):.3g}")
-            )
-        if (given := torch.as_tensor(weight).shape) not in ((), batch):
-            raise InputError(
-                f"tv must be one number or have the batch's shape {batch}, not {tuple(given)}"
-            )
-        return model.replace(weight=weight, smoothing=1.0)
+        return settled_on(self, Rows.of(scan), weigh_each)
 
     def stand_in(self, scan: Scan) -> Scan:
         """Line integrals with weights, on which least squares is about this model's fit."""
@@ -222,15 +167,12 @@ class Model:
 
     def constrained(self) -> Functional:
         """The constraint on the settled grid."""
-        ends = zip(self.bounds or CONSTRAINTS[self.constraint], CONSTRAINTS["none"], strict=True)
-        lower, upper = (end if given is None else given for given, end in ends)
-        if not isinstance(self.support, str):
-            plain_ones = {CONSTRAINTS["non-negative"]: NonNegative, CONSTRAINTS["none"]: Zero}
-            return plain_ones[lower, upper]() if (lower, upper) in plain_ones else Box(lower, upper)
-        inside = unpacked(self.support).numpy()
-        widths = [(margin, margin) for margin in (self.margins or ())[-inside.ndim :]]
-        inside = np.broadcast_to(np.pad(inside, widths, "edge"), self.grid)
-        return Box(np.where(inside, lower, 0), np.where(inside, upper, 0))
+        if isinstance(self.support, str):
+            box = box_of(self, unpacked(self.support))
+            return Box(box.lower.expand(self.grid).clone(), box.upper.expand(self.grid).clone())
+        ends = _ends(self)
+        plain_ones = {CONSTRAINTS["non-negative"]: NonNegative, CONSTRAINTS["none"]: Zero}
+        return plain_ones[ends]() if ends in plain_ones else Box(*ends)
 
     def start(self, scan: Scan, device: Device | None = None) -> Tensor | None:
         """A first image for the settled model, where the geometry has an FBP."""
@@ -243,14 +185,11 @@ class Model:
         self, scan: Scan, geometry: Geometry | None = None, device: torch.device | None = None
     ) -> int:
         """The peak bytes that solving the settled model takes. If `scan` is some rows, `geometry` has all."""
-        geometry = geometry or scan.geometry
-        items = math.prod(scan.sinogram.shape[: -len(self.grid)])
-        weighted = scan.weights is not None or not FITS[self.fit].attenuates
-        on_gpu = device is not None and device.type == "cuda"
-        needed = _defaults.memory_needed(
-            geometry, self.grid, items, weighted, scan.sinogram.itemsize, on_gpu
-        )
-        return needed * (1 + 3 * (self.prior in ("tgv", "wavelet")))
+        geometry, shape = geometry or scan.geometry, tuple(scan.sinogram.shape)
+        shape = (*shape[: -geometry.ndim], *geometry.shape)
+        return footprint_of(
+            self, geometry, shape, scan, device is not None and device.type == "cuda"
+        ).whole()
 
     def problem(
         self,
@@ -296,8 +235,8 @@ class Model:
     def regularizer(self, views: int, weight: Tensor | None = None) -> Regularizer | None:
         """The settled prior, for a scan of so many `views`, and perhaps with another `weight`."""
         weight = torch.tensor(self.weight, dtype=torch.float64) if weight is None else weight
-        knee = _KNEE * (self.deviation or 1.0) / (views**0.5 * (self.voxel_size or 1.0))
-        return PRIORS[self.prior](weight, knee) if weight.any() else None
+        threshold = _THRESHOLD * (self.deviation or 1.0) / (views**0.5 * (self.voxel_size or 1.0))
+        return PRIORS[self.prior].regularizer(weight, threshold) if weight.any() else None
 
     def cropped(self, image: Tensor) -> Tensor:
         """An image on the grid, without its margins."""
@@ -319,7 +258,140 @@ class Model:
         return whole
 
 
-def _validated(model: Model, scan: Scan) -> float:
+def _ends(model: Model) -> tuple[float, float]:
+    lower, upper = model.bounds or CONSTRAINTS[model.constraint]
+    return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+
+def box_of(model: Model, support: Tensor, slices: range | None = None) -> Box:
+    """The bounds within the `support`, and zero outside, on the grid or on some of its `slices`.
+
+    The margins take after the support's edge.
+    """
+    for axis, margin in enumerate((model.margins or ())[-support.ndim :]):
+        places = torch.arange(support.shape[axis] + 2 * margin)
+        if slices is not None and support.ndim == 3 and axis == 0:
+            places = places[slices.start : slices.stop]
+        support = support.index_select(axis, (places - margin).clamp(0, support.shape[axis] - 1))
+    zero = torch.zeros_like(support, dtype=torch.float64)
+    return Box(*(zero.masked_fill(support, end) for end in _ends(model)))
+
+
+def middle_slice_of(model: Model) -> Model:
+    """The settled model of a volume, for its middle slice alone."""
+    support = unpacked(model.support) if isinstance(model.support, str) else None
+    if support is not None and support.ndim == 3:
+        support = support.any(0)
+    sides = {name: (getattr(model, name) or ())[1:] for name in ("image_shape", "margins")}
+    return model.replace(tv_3d=False, support=support, **sides)
+
+
+def unpadded(model: Model, geometry: Geometry, data_shape: tuple[int, ...]) -> Model:
+    """The model with its image's shape and voxel size, and with no margins but those that were given."""
+    size = model.voxel_size or geometry.voxel_size
+    shape = _defaults.grid_for(geometry, size, model.image_shape)
+    if geometry.ndim == 2 and (model.tv_3d or len(shape) == 3):
+        slices = data_shape[-3:-2]
+        if not slices or shape[:-2] not in ((), slices):
+            raise InputError(
+                f"3D TV needs a stack of sinograms, one per slice, not shape {data_shape}"
+                + (f" for an image of {shape}" if slices else "")
+            )
+        shape = (*slices, *shape[-2:])
+    if (
+        isinstance(model.support, str)
+        and (given := shape_of_packed(model.support)) != shape[-len(given) :]
+    ):
+        raise InputError(f"support has shape {given}, but the image {shape}")
+    margins = (*[0] * len(shape), *(model.margins or ()))[-len(shape) :]
+    return model.replace(image_shape=shape, voxel_size=size, margins=margins, tv_3d=len(shape) == 3)
+
+
+def footprint_of(
+    model: Model,
+    geometry: Geometry,
+    data_shape: tuple[int, ...],
+    sample: Scan | None = None,
+    on_gpu: bool = False,
+) -> Footprint:
+    """What a model with a grid takes. A `sample` of the scan tells its type, and whether it has weights."""
+    grid, data = model.grid, geometry.shape
+    if len(grid) > geometry.ndim:
+        data = (data[0], grid[0], data[1])
+    weighted = (sample is not None and sample.weights is not None) or not FITS[model.fit].attenuates
+    itemsize = 4 if sample is None else sample.sinogram.itemsize
+    items = math.prod(data_shape[: -len(grid)])
+    return Footprint(grid, data, items, PRIORS[model.prior], weighted, itemsize, on_gpu)
+
+
+@torch.no_grad()
+def settled_on(asked: Model, rows: Rows, weigh_each: bool = False) -> Model:
+    """`Model.settled`, for a scan that need not be in memory. Only what is left to choose reads any of it."""
+    model, fit, prior = (
+        unpadded(asked, rows.geometry, rows.shape),
+        FITS[asked.fit],
+        PRIORS[asked.prior],
+    )
+    shape, size, batch = (
+        model.image_shape or (),
+        model.voxel_size or 1.0,
+        rows.shape[: -len(model.grid)],
+    )
+    weight: Any = asked.weight if prior.blocks else 0.0
+    each = weigh_each and weight != "validate"
+    needs_deviation = asked.deviation is None and (fit.needs_deviation or prior.needs_deviation)
+    sample = functools.cache(rows.whole if each and batch else rows.sample)
+    central = asked.stand_in(rows.central())  # which refuses data that do not suit the fit
+
+    def lines(scan: Scan) -> Scan:
+        return central if rows.count == 1 else asked.stand_in(scan)
+
+    if asked.margins is None and asked.image_shape is None:
+        model = model.replace(margins=_defaults.padding(rows.outline(sample(), lines), shape, size))
+    elif asked.margins is None and asked.support is None and central.mends is not None:
+        margins = margins_for_overhang(rows, sample, lines, shape, size)
+        model = model.replace(margins=margins)
+    if isinstance(weight, str) or needs_deviation:
+        automatic = automatic_tv(lines(sample()), shape, size, len(batch) if each else 0)
+    if needs_deviation:
+        model = model.replace(deviation=float(f"{float(automatic.deviation.mean()):.3g}") or 1.0)
+    if isinstance(weight, str):
+        found = automatic.weight * fit.weight_factor(automatic.error) * prior.weight_factor
+        if weight == "validate" and found > 0:
+            found = found * _validated_share(
+                model.replace(smoothing=1.0, weight=found), rows, automatic
+            )
+        # Three digits are plenty, and are easy to quote when repeating the run.
+        weight = asked.smoothing * found if each else float(f"{asked.smoothing * float(found):.3g}")
+    if (given := torch.as_tensor(weight).shape) not in ((), batch):
+        raise InputError(
+            f"tv must be one number or have the batch's shape {batch}, not {tuple(given)}"
+        )
+    return model.replace(weight=weight, smoothing=1.0)
+
+
+def _validated_share(model: Model, rows: Rows, automatic: Automatic) -> float:
+    """The validated weight over the model's automatic one.
+
+    A volume is judged by its middle slice, if it has one.
+    """
+    volume = len(model.grid) == 3
+    if volume and len(rows.shape) == 3 and (middle := rows.middle_slice()) is not None:
+        validated, usual = (
+            float(torch.tensor(middle_slice_of(model).replace(weight=rule).settled(middle).weight))
+            for rule in ("validate", "auto")
+        )
+        return validated / usual if usual else 1.0
+    factor = _held_out_factor(model, rows.whole() if volume else rows.sample())
+    # Held-out views share the grid's error, so they reward fitting it.
+    factor, rays = (
+        math.hypot(factor, automatic.for_grid / automatic.weight),
+        math.prod(rows.geometry.shape),
+    )
+    return factor ** (rays / (rays + _EVEN_TRUST))
+
+
+def _held_out_factor(model: Model, scan: Scan) -> float:
     """The factor on the settled weight that predicts held-out views best."""
     ndim = scan.geometry.ndim
     if scan.sinogram.ndim > len(model.grid):
@@ -333,10 +405,11 @@ def _validated(model: Model, scan: Scan) -> float:
     held, A = model.stand_in(held), Radon(held.geometry, model.grid[-ndim:], model.voxel_size)
     start = model.start(seen)
 
-    def solver_for(factor: float) -> SPDHG:
-        weight = factor * torch.tensor(model.weight)
-        return SPDHG(model.replace(weight=weight).problem(seen, device="auto"), start=start)
+    def problem_for(factor: float) -> Problem:
+        return model.replace(weight=factor * torch.tensor(model.weight)).problem(
+            seen, device="auto"
+        )
 
-    return validated_factor(
-        solver_for, lambda run: held_out_error(held, A(run.problem.image(run.x)))
+    return best_factor(
+        problem_for, start, lambda run: held_out_error(held, A(run.problem.image(run.x)))
     )

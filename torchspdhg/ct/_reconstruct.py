@@ -1,5 +1,6 @@
 """One call from a sinogram to an image."""
 
+import contextlib
 import tempfile
 import time
 from collections.abc import Sequence
@@ -13,28 +14,33 @@ from torch import Tensor
 from torchspdhg.arrays.precision import full_precision
 from torchspdhg.arrays.tensors import detached, needs_gradient, non_negative_parameter
 from torchspdhg.arrays.types import ArrayLike, Device, Weight
-from torchspdhg.base.checks import non_negative, warn, whole
+from torchspdhg.base.checks import warn
 from torchspdhg.base.files import FilePath, remove
-from torchspdhg.ct._checkpoints import (
-    checkpoint_path,
-    checkpointing,
-    on_grid,
-    save_if_possible,
-)
+from torchspdhg.base.locks import held_beside
 from torchspdhg.ct._fits import FITS
-from torchspdhg.ct._judge import judge
 from torchspdhg.ct._model import OPTIONS, Model
-from torchspdhg.ct._recipe import Recipe
+from torchspdhg.ct._rows import Rows
 from torchspdhg.ct._scan import Scan, as_scan, with_emission
+from torchspdhg.ct.calibration import calibrated
 from torchspdhg.ct.corrections._in_memory import corrected
-from torchspdhg.ct.pieces import LostRank, Pieces, rows_of
+from torchspdhg.ct.plan import (
+    Begun,
+    Followed,
+    Layout,
+    Method,
+    Plan,
+    Request,
+    Resources,
+    checkpoint_path,
+    solve_whole,
+)
+from torchspdhg.ct.slabs import LostRank, solve_in_slabs
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import Denoiser
 from torchspdhg.geometry import Geometry
-from torchspdhg.monitors import Gap
 from torchspdhg.operators.partitions import Subsets
-from torchspdhg.options import parsers
-from torchspdhg.solver import Callback, Monitor, Result, outline_of
+from torchspdhg.options import check_fit, parsers
+from torchspdhg.solver import Callback, Monitor, Result
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.steps import StepRule
 
@@ -60,6 +66,7 @@ def reconstruct(
     model: Model | None = None,
     mend: bool = True,
     align: bool = False,
+    calibrate: bool = False,
     subsets: Subsets | None = None,
     partition: str = "interleaved",
     sampling: SamplingLike = "joint",
@@ -105,6 +112,8 @@ def reconstruct(
         model: The grid, the fit, the prior, its weight and the constraint as one `Model`.
         mend: Whether to put right a `Scan` that `load` has not seen. An array is solved as it is.
         align: Whether to find and undo a shift of each view, for `settings["shifts"]`.
+        calibrate: Whether to find the geometry from the data, with the given one as the first guess.
+            `settings["geometry"]` is then the one found, and `settings["notes"]` tell of each value.
         subsets: How many groups of views to draw from, or their index lists; by default about 30.
         partition: "interleaved", "contiguous" or "random": how the views are dealt into subsets.
         sampling: Which subsets a step updates: a name, a `sampling.Sampling`, a list of chances, or a function
@@ -124,7 +133,8 @@ def reconstruct(
             `devices` or `memory` it is a folder, and `callback` sees only the progress.
         resume: Whether to continue from `checkpoint`.
         devices: Devices that share one volume, such as `["cuda:0", "cuda:1"]`.
-        memory: Each device's budget, in bytes or as "4GB". A larger volume is solved in slabs on disk.
+        memory: Each device's budget, in bytes or as "4GB". By default it is 80 % of the free memory. A larger
+            volume is solved in slabs on disk.
 
     Returns:
         The `image`, in 1 / (unit of length), with its `gap`, `misfit`, `warnings` and `settings`.
@@ -137,110 +147,95 @@ def reconstruct(
         (torch.Size([64, 64]), True, True)
     """
     began = time.perf_counter()
-    scan, gap = as_scan(sinogram, geometry, weights), Gap(non_negative("tol", tol))
-    whole("epochs", epochs, 0)
-    monitors = [monitors] if isinstance(monitors, Monitor) else list(monitors)
+    scan = with_emission(as_scan(sinogram, geometry, weights), background, attenuation)
     if not isinstance(sinogram, Scan) and scan.notes:
         warn(scan.notes[-1])
-    checkpoint = checkpoint_path(checkpoint, resume)
-    begun = outline_of(checkpoint) if checkpoint is not None and checkpoint.is_file() else None
+    monitors = [monitors] if isinstance(monitors, Monitor) else list(monitors)
+    method = Method(
+        subsets, partition, sampling, steps, detached(start), epochs, tol, seed, backend
+    )
+    stays = isinstance(sinogram, Tensor) or scan.sinogram.device.type != "cpu"
+    resources = Resources.from_options(
+        {"device": device, "devices": devices, "memory": memory},
+        scan.sinogram.device if stays else "auto",
+    )
     denoiser = prior if callable(prior) else None
     tv = tv if isinstance(tv, str | None) else non_negative_parameter("tv", tv)
-    from_arguments = Model.from_options(
-        {"image_shape": image_shape, "voxel_size": voxel_size, "tv": detached(tv)}
-        | {"smoothing": detached(smoothing), "tv_3d": tv_3d, "allow_negative": allow_negative}
-        | {
-            "fit": fit,
-            "prior": prior if denoiser is None else "none",
-            "bounds": bounds,
-            "support": support,
-        }
-    )
+    options: dict[str, Any] = {
+        "image_shape": image_shape,
+        "voxel_size": voxel_size,
+        "tv_3d": tv_3d,
+        "fit": fit,
+    }
+    options |= {"allow_negative": allow_negative, "bounds": bounds, "support": support}
+    options |= {"tv": detached(tv), "smoothing": detached(smoothing)}
+    model = _model_of(model, options | {"prior": prior if denoiser is None else "none"})
+    check_fit({"fit": model.fit, "align": align})
+    scan = _one_for_each_weight(scan, model)
+    inputs = {name: values for name, values in scan.arrays().items() if needs_gradient(values)}
+    if isinstance(start, Tensor) and needs_gradient(start):
+        inputs["start"] = start
+    needs_whole = {
+        "a gradient": inputs or needs_gradient(tv) or needs_gradient(smoothing),
+        "a denoiser": denoiser is not None,
+        "a monitor": monitors,
+    }
+    denoiser_weight = None
+    if denoiser is not None:  # which takes the weight that the model has no use for
+        given = tv.detach() if isinstance(tv, Tensor) else None
+        denoiser_weight = (
+            torch.tensor(model.smoothing, dtype=torch.float64) if given is None else given
+        )
+        model = model.replace(weight=0, smoothing=1.0)
+
+    path = checkpoint_path(checkpoint, resume)
+    with (
+        contextlib.nullcontext() if path is None else held_beside(path, f"run is saving to {path}")
+    ):
+        request = Request(
+            model,
+            method,
+            resources,
+            Begun.at(path),
+            next((what for what, present in needs_whole.items() if present), None),
+            weigh_each=not isinstance(sinogram, Scan),
+        )
+        request.may_fit_whole(scan.geometry, tuple(scan.sinogram.shape))
+        mend = (
+            mend
+            and isinstance(sinogram, Scan)
+            and scan.mends is None
+            and FITS[model.fit].attenuates
+        )
+        mend = mend and not (request.begun and request.begun.uncorrected)
+        scan = corrected(scan.detach(), mend, align, bool(inputs.keys() - {"start"}))
+        if parsers.switch("calibrate", calibrate):
+            scan = calibrated(scan)
+        plan = request.plan(rows := Rows.of(scan))
+        plan.warn()
+        if plan.layout is Layout.SLABS:
+            return _in_slabs(plan, rows, scan.sinogram, path, callback)
+        if needs_gradient(tv) or needs_gradient(smoothing):
+            inputs["weight"] = _followed_weight(plan.model, denoiser_weight, tv, smoothing)
+        followed = Followed(inputs, denoiser, denoiser_weight)
+        return solve_whole(plan, scan, monitors, callback, path, followed, began)
+
+
+def _model_of(model: Model | None, options: dict[str, Any]) -> Model:
+    from_arguments = Model.from_options(options)
     if model is not None and not isinstance(model, Model):
         raise InputError(f"model must be a Model, not {type(model).__name__}")
     if model is not None and from_arguments != Model():
         raise InputError(f"give either model or {', '.join(OPTIONS)}, not both")
-    model, scan = model or from_arguments, with_emission(scan, background, attenuation)
-    scan = _one_for_each_weight(scan, model)
-    mend = mend and isinstance(sinogram, Scan) and scan.mends is None and FITS[model.fit].attenuates
-    inputs = {name: values for name, values in scan.arrays().items() if needs_gradient(values)}
-    # Version 1 knew no mending.
-    scan = corrected(
-        scan.detach(), mend and not (begun and begun.version == 1), align, bool(inputs)
-    )
-    if device is None and not isinstance(sinogram, Tensor) and scan.sinogram.device.type == "cpu":
-        device = "auto"
-    kept = begun.weight if begun and (model.weight, model.prior) == ("auto", "tv") else None
-    model = model if kept is None else model.replace(weight=kept, smoothing=1.0)
-    model = model.settled(scan, weigh_each=not isinstance(sinogram, Scan))
-    weight = torch.tensor(model.weight, dtype=torch.float64)
-    if denoiser is not None:
-        weight = (
-            tv.detach() if isinstance(tv, Tensor) else weight.new_tensor(from_arguments.smoothing)
-        )
-    if needs_gradient(tv) or needs_gradient(smoothing):
-        if not weight.all():
-            raise InputError("tv must be above zero, and the prior not none, to have a gradient")
-        inputs["weight"] = (
-            tv if isinstance(tv, Tensor) else weight * (smoothing / detached(smoothing))
-        )
-    inputs |= {"start": start} if isinstance(start, Tensor) and needs_gradient(start) else {}
+    return model or from_arguments
 
-    budget = None if memory is None else parsers.byte_count("memory", memory)
-    if devices is not None and device not in (None, "auto"):
-        raise InputError("give either device or devices, not both")
-    if (
-        devices is not None
-        or (budget and model.memory(scan) > budget)
-        or (checkpoint and checkpoint.is_dir())
-    ):
-        if inputs or denoiser is not None:
-            raise InputError("a gradient or a denoiser needs the whole volume on one device")
-        method: dict[str, Any] = {
-            "subsets": subsets,
-            "partition": partition,
-            "seed": seed,
-            "epochs": epochs,
-            "tol": tol,
-        }
-        method |= {"sampling": sampling, "steps": steps, "start": start, "backend": backend}
-        names = (
-            [device or scan.sinogram.device]
-            if devices is None
-            else parsers.devices("devices", devices)
-        )
-        pieces = Pieces(rows_of(scan), model, method | {"monitors": monitors}, names, budget)
-        return described(_in_pieces(pieces, scan.sinogram, checkpoint, callback), model, scan)
 
-    if begun is not None:
-        priors = bool(torch.tensor(model.weight).any()) * (1 + (model.prior == "tgv"))
-        subsets = max(begun.blocks - priors, 1) if subsets is None else subsets
-        model = on_grid(model, begun.shape)
-    choices = subsets, partition, sampling, steps, detached(start), seed, device, backend
-    recipe = Recipe(scan, model, weight, denoiser, *choices)
-    with torch.no_grad():
-        solver = recipe.solver()
-        solver.settings["model"], solver.seconds = model.to_dict(), time.perf_counter() - began
-        solver.settings |= {} if kept is None else {"kept_tv": kept}
-        if resume and checkpoint is not None and checkpoint.exists():
-            solver.restore(checkpoint)
-        own = [gap] * (not any(isinstance(monitor, Gap) for monitor in monitors))
-        watch = callback if checkpoint is None else checkpointing(checkpoint, callback)
-        result = solver.solve(epochs, [*own, *monitors], watch)
-    if checkpoint is not None and result.ended == "epochs":
-        save_if_possible(solver, checkpoint)
-    judge(result, scan, model, solver)
-    recipe.attach(result, inputs, epochs, tol)
-    home = scan.sinogram.device
-    result.image, result.iterates = (
-        model.cropped(result.image).to(home),
-        result.iterates and result.iterates.to(home),
-    )
-    result.objective, result.gap = result.objective.to(home), result.gap.to(home)
-    result.settings |= {"subsets": solver.problem.data_count, "partition": partition, "tol": tol}
-    described(result, model, scan)
-    result.settings |= {} if denoiser is None else {"prior": "plug-and-play", "tv": weight.tolist()}
-    return result
+def _followed_weight(model: Model, of_denoiser: Tensor | None, tv: Any, smoothing: Any) -> Tensor:
+    """The prior's weight, with a graph to whichever of `tv` and `smoothing` was given."""
+    weight = torch.tensor(model.weight, dtype=torch.float64) if of_denoiser is None else of_denoiser
+    if not weight.all():
+        raise InputError("tv must be above zero, and the prior not none, to have a gradient")
+    return tv if isinstance(tv, Tensor) else weight * (smoothing / detached(smoothing))
 
 
 def _one_for_each_weight(scan: Scan, model: Model) -> Scan:
@@ -256,35 +251,16 @@ def _one_for_each_weight(scan: Scan, model: Model) -> Scan:
     return scan.mapped(lambda values: values.reshape(own).expand(count, *own))
 
 
-def described(result: Result, model: Model, scan: Scan, geometry: Geometry | None = None) -> Result:
-    """Add what is needed to repeat the run. If `scan` is only some rows, `geometry` is that of all."""
-    geometry = geometry or scan.geometry
-    result.voxel_size, result.unit = model.voxel_size or 1.0, scan.unit
-    result.settings |= {
-        "model": model.to_dict(),
-        "tv": model.to_dict()["weight"],
-        "fit": model.fit,
-        "prior": model.prior,
-        "tv_3d": model.tv_3d,
-        "allow_negative": model.constraint == "none",
-        "grid": list(model.grid),
-        "center": getattr(geometry, "center", None),
-        "geometry": {"kind": type(geometry).__name__} | geometry.arguments(),
-        "notes": list(scan.notes),
-        "mends": scan.mends,
-        "slice_spacing": None if geometry.ndim == 3 else scan.aspect * geometry.voxel_size,
-        "shifts": (scan.mends or {}).get("shifts"),
-    }
-    return result
-
-
-def _in_pieces(pieces: Pieces, like: Tensor, checkpoint: Path | None, callback: Any) -> Result:
+def _in_slabs(
+    plan: Plan, rows: Rows, like: Tensor, checkpoint: Path | None, callback: Any
+) -> Result:
     """Without a checkpoint the work folder is temporary, but outlives a lost rank, whose message names it."""
     folder = checkpoint or Path(tempfile.mkdtemp(prefix="torchspdhg-"))
     try:
-        with pieces.solved(folder, callback) as result:
+        with solve_in_slabs(plan, rows, folder, callback, temporary=checkpoint is None) as solved:
+            result = solved.result
             result.image = like.new_empty(result.image.shape)
-            for target, plane in zip(result.image, pieces.slices(), strict=True):
+            for target, plane in zip(result.image, solved.slices(), strict=True):
                 target.copy_(torch.from_numpy(plane))
     except LostRank:
         checkpoint = folder

@@ -1,6 +1,7 @@
 """A support mask as short text, so that a `Model` stays a small, plain value."""
 
 import base64
+import functools
 import math
 import zlib
 
@@ -16,8 +17,7 @@ from torchspdhg.errors import InputError
 def packed(mask: ArrayLike | str) -> str:
     """The shape and the compressed bits; text is taken to be that already."""
     if isinstance(mask, str):
-        unpacked(mask)
-        return mask
+        return _checked(mask)
     inside = as_array(as_tensor("support", mask)) != 0
     if inside.ndim not in (2, 3) or not inside.any():
         raise InputError(
@@ -25,6 +25,17 @@ def packed(mask: ArrayLike | str) -> str:
         )
     bits = base64.b64encode(zlib.compress(np.packbits(inside).tobytes())).decode()
     return f"{'x'.join(map(str, inside.shape))}:{bits}"
+
+
+@functools.lru_cache(1)  # every copy of a model checks its fields again
+def _checked(text: str) -> str:
+    unpacked(text)
+    return text
+
+
+def shape_of_packed(text: str) -> tuple[int, ...]:
+    """The mask's shape, without unpacking it."""
+    return tuple(map(int, text.partition(":")[0].split("x")))
 
 
 def unpacked(text: str) -> Tensor:

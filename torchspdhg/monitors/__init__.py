@@ -1,9 +1,8 @@
 """What to measure during a run, when to stop it, and the bounds that the theory gives."""
 
+from torchspdhg.certificate import Gap
 from torchspdhg.monitors._bounds import ErgodicBounds, ergodic_bounds, predicted_rate
-from torchspdhg.monitors._gap import Gap
 from torchspdhg.monitors._lyapunov import Lyapunov
-from torchspdhg.monitors._progress import Change, Distance
 from torchspdhg.monitors._rate import Rate, fit_rate
 from torchspdhg.monitors._saddle import (
     Bregman,
@@ -13,7 +12,7 @@ from torchspdhg.monitors._saddle import (
     RestrictedGap,
     SmoothedGap,
 )
-from torchspdhg.solver import Monitor, RunView
+from torchspdhg.solver import Change, Distance, Monitor, RunView
 
 __all__ = [
     "Bregman",

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchspdhg.arrays.tensors import as_tensor
 from torchspdhg.arrays.types import ArrayLike, Duals
 from torchspdhg.base.checks import positive
+from torchspdhg.certificate import Terms
 from torchspdhg.errors import InputError
-from torchspdhg.monitors._terms import Terms
 from torchspdhg.solver import Monitor, Readings, RunView
 
 
@@ -103,7 +103,7 @@ class RestrictedGap(_OfPair):
         gap = (
             terms.g.value(x, terms.batch_ndim)
             + terms.conjugates(duals)
-            + terms.primal_response(-terms.adjoint(duals), primal)
+            + terms.primal_response(terms.adjoint(duals), primal)
         )
         for block in terms.blocks:
             gap = gap + terms.dual_response(block.f, block.A(x), dual)

@@ -15,7 +15,7 @@ from torchspdhg.base.claims import Claimant
 from torchspdhg.errors import InputError
 from torchspdhg.operators import partitions
 from torchspdhg.operators._calls import Keyed, Recorded, applied, batch_of, is_recorded
-from torchspdhg.operators.forms import DiagonalForm, OperatorForm, Spectrum
+from torchspdhg.operators.forms import DiagonalForm, OperatorForm, SelectionForm, Spectrum
 from torchspdhg.operators.norms import non_negative_bound, probable_bound
 
 _CLAIMS = (
@@ -249,6 +249,11 @@ class _Composed(_Compound):
 
     def transpose(self, y: Tensor) -> Tensor:
         return self._inner.transpose(self._outer.transpose(y))
+
+    def gram(self, y: Tensor) -> Tensor:
+        if isinstance(self._inner.fused_form(), SelectionForm):
+            return self._outer.gram(y)
+        return super().gram(y)
 
     def restrict(self, indices: ArrayLike) -> LinearOperator:
         # A diagonal factor lets the restriction through to the costly one behind it.

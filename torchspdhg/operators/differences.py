@@ -1,13 +1,15 @@
 """Finite differences, and the operators that regularisers build from them."""
 
+import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from torchspdhg.base.checks import shape_of
 from torchspdhg.operators._base import LinearOperator
-from torchspdhg.operators.forms import DifferenceForm, GeneralizedForm
+from torchspdhg.operators.forms import DifferenceForm, GeneralizedForm, SelectionForm
 
 
 class Gradient(LinearOperator):
@@ -103,10 +105,13 @@ class DirectionalGradient(LinearOperator):
 class ImagePart(LinearOperator):
     """Takes the image out of a variable that stacks it on a vector field."""
 
-    exact_transpose = True
+    non_negative = exact_transpose = True
 
     def __init__(self, shape: tuple[int, ...]) -> None:
         super().__init__((1 + len(shape), *shape), shape)
+
+    def fused_form(self) -> SelectionForm:
+        return SelectionForm()
 
     def forward(self, x: Tensor) -> Tensor:
         return x.select(1, 0).clone()
@@ -174,3 +179,20 @@ class FieldStrain(LinearOperator):
 
     def fused_form(self) -> GeneralizedForm:
         return GeneralizedForm(2)
+
+
+def on_slices(K: LinearOperator, count: int) -> LinearOperator:
+    """An operator of TV or TGV on a volume, for one of only `count` slices."""
+    return _on_volume(K.fused_form(), (count, *K.domain_shape[-2:]))
+
+
+@functools.lru_cache(64)
+def _on_volume(form: object, shape: tuple[int, ...]) -> LinearOperator:
+    return _ON_VOLUMES[form](shape)
+
+
+_ON_VOLUMES: dict[object, Callable[[tuple[int, ...]], LinearOperator]] = {
+    DifferenceForm(3): Gradient,
+    GeneralizedForm(1): GradientLessField,
+    GeneralizedForm(2): FieldStrain,
+}

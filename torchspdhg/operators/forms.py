@@ -23,6 +23,11 @@ class GeneralizedForm:
     order: int
 
 
+@dataclass(frozen=True)
+class SelectionForm:
+    """A choice of distinct entries, so that `AAᵀ` is the identity."""
+
+
 @dataclass(frozen=True, eq=False)
 class DiagonalForm:
     """An entrywise product. `narrowed(indices)` is the operator on some of the first axis."""
@@ -48,7 +53,9 @@ class MatrixForm:
         return np.sqrt(np.einsum("ij,ij->i", self.entries, self.entries, dtype=np.float64))
 
 
-OperatorForm: TypeAlias = DifferenceForm | GeneralizedForm | DiagonalForm | MatrixForm | Rays
+OperatorForm: TypeAlias = (
+    DifferenceForm | GeneralizedForm | SelectionForm | DiagonalForm | MatrixForm | Rays
+)
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,5 +1,6 @@
 """Steps that find their own balance."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -20,7 +21,16 @@ _LEAST_BALANCE, _LEAST_FORGETTING, _WIDEST = 0.22, 10, 1e4
 _LEAST_STEPS = 10  # between adjustments
 _GAIN, _FADE, _ADJUSTMENTS = 0.3, 0.97, 100
 _SAMPLE_FROM = 2**14  # entries; larger variables are watched through a sample
-_STRIDE = 13
+_LEAST_STRIDE, _MOST_SAMPLED = 13, 2**16
+
+
+def _stride_for(shape: tuple[int, ...]) -> int:
+    """A step through the flat image that shares no factor with its sides, and so visits every column."""
+    if (size := math.prod(shape)) < _SAMPLE_FROM:
+        return 1
+    if size <= _LEAST_STRIDE * _MOST_SAMPLED:
+        return _LEAST_STRIDE
+    return next(s for s in itertools.count(-(-size // _MOST_SAMPLED)) if math.gcd(s, size) == 1)
 
 
 class Steering:
@@ -42,7 +52,7 @@ class Steering:
         self.first, self._most = first * natural, _WIDEST * natural
         self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
         self.ratio = min(4.0, schedule.steps_per_epoch**0.4)
-        self.stride = _STRIDE if math.prod(problem.shape) >= _SAMPLE_FROM else 1
+        self.stride = _stride_for(problem.shape)
 
     def due(self, epoch: int) -> bool:
         """Whether to look at the variables after this epoch."""
@@ -78,30 +88,34 @@ class AdaptiveSizes(StepSizes):
         super().__init__(problem, tau, sigmas, ramps)
         self._steering = Steering(problem, schedule, natural_balance(problem), ramps)
         self.remember({"balance": self._steering.first})
-        chances = problem.per_block(schedule.probabilities)
-        scales = zip(problem.blocks, sigmas, chances, strict=True)
-        metric = [
-            (1 / (sigma * chance)).expand(block.A.range_shape) for block, sigma, chance in scales
-        ]
-        metric[len(problem.data) :] = [
-            self._steering.ratio * part for part in metric[len(problem.data) :]
-        ]
+        probabilities = problem.per_block(schedule.probabilities)
+        metric = [1 / (sigma * p) for sigma, p in zip(sigmas, probabilities, strict=True)]
+        for number in range(len(problem.data), len(metric)):
+            metric[number] = self._steering.ratio * metric[number]
+        shapes = [block.A.range_shape for block in problem.blocks]
         self._wide = widest_float(tau.device)  # in which the squares stay in range
-        parts = [(1 / tau).expand(problem.shape)], metric
-        self._metric = [self._sample(part, 0).to(self._wide) for part in parts]
+        self._metric = [
+            self._sampled_metric(1 / tau, problem.shape),
+            torch.cat([*map(self._sampled_metric, metric, shapes)]),
+        ]
 
-    def _sample(self, variables: Sequence[Tensor], batch_ndim: int) -> Tensor:
-        flat = (variable.flatten(batch_ndim) for variable in variables)
-        return torch.cat(
-            [torch.ops.aten.slice(v, -1, None, None, self._steering.stride) for v in flat], -1
-        )
+    def _sampled_metric(self, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
+        stride, weights = self._steering.stride, weights.to(self._wide)
+        if not weights.ndim:  # so that no array of the variable's size is made
+            return weights.expand(math.ceil(math.prod(shape) / stride)).contiguous()
+        return weights.expand(shape).flatten()[::stride].contiguous()
+
+    def _sample(self, variables: Sequence[Tensor]) -> Tensor:
+        storage, stride = self.problem.storage, self._steering.stride
+        return torch.cat([storage.sampled(variable, stride) for variable in variables], -1)
 
     def after_epoch(self, state: State) -> None:
         if not self._steering.due(state.epoch):
             return
         balance = self.memory["balance"]
-        now = {"x": self._sample([state.x], balance.ndim), "y": self._sample(state.y, balance.ndim)}
-        if "x" in self.memory:
+        now = {"x": self._sample([state.x]), "y": self._sample(state.y)}
+        # A checkpoint may hold a sample at another stride.
+        if "x" in self.memory and self.memory["x"].shape == now["x"].shape:
             primal, dual = (
                 (now[name] - self.memory[name]).to(self._wide).square_() @ metric
                 for name, metric in zip("xy", self._metric, strict=True)

@@ -1,34 +1,32 @@
-"""A run's readings, which pandas takes as they are."""
+"""A run's readings."""
 
-import inspect
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from torchspdhg.compat.dataframes import FlatForPandas
+from torchspdhg.errors import TorchspdhgError
 
-class History(dict[str, np.ndarray]):
-    """Arrays with a row for each check. In a `DataFrame`, a batch's items are columns such as "gap[0]"."""
+if TYPE_CHECKING:
+    import pandas
 
-    def _flat(self) -> dict[str, np.ndarray]:
+
+class History(FlatForPandas):
+    """A dictionary of arrays with a row for each check, and then the axes of the batch."""
+
+    def flat(self) -> dict[str, np.ndarray]:
+        """Columns with one axis. The items of a batch become columns such as "gap[0]"."""
         columns: dict[str, np.ndarray] = {}
-        for name, values in self.items():
+        for name, values in dict.items(self):
             items = list(np.ndindex(values.shape[1:]))
-            columns |= {
-                f"{name}{list(at)}" if len(items) > 1 else name: values[:, *at] for at in items
-            }
+            for at in items:
+                columns[f"{name}{list(at)}" if len(items) > 1 else name] = values[:, *at]
         return columns
 
-    # pandas refuses a column with two axes and has no hook for a dictionary, while other code relies on
-    # those axes. So pandas alone is shown the flat columns.
-    def keys(self) -> Any:
-        return self._flat().keys() if _asked_by_pandas() else super().keys()
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        return self._flat()[name] if _asked_by_pandas() else super().__getitem__(name)
-
-
-def _asked_by_pandas() -> bool:
-    caller = inspect.currentframe()
-    for _ in range(2):
-        caller = caller and caller.f_back
-    return caller is not None and caller.f_globals.get("__name__", "").startswith("pandas.")
+    def to_frame(self) -> "pandas.DataFrame":
+        """Those columns as a pandas `DataFrame`."""
+        try:
+            import pandas
+        except ImportError:
+            raise TorchspdhgError("to_frame needs pandas; install it, or use flat()") from None
+        return pandas.DataFrame(self.flat())

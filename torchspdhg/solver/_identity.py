@@ -1,8 +1,6 @@
 """What makes two runs the same run, as far as a checkpoint is concerned."""
 
 import dataclasses
-import hashlib
-import json
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +12,6 @@ from torchspdhg.arrays.tensors import seeded_normal
 from torchspdhg.functionals import Functional
 from torchspdhg.operators import LinearOperator
 from torchspdhg.solver._problem import Problem
-from torchspdhg.solver._view import RunView
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +55,7 @@ def identity_of(
     sampling: object = None,
     rule: object = None,
 ) -> Identity:
-    """The identity of version 2."""
+    """The identity of a run on this problem, with each block's probability of being drawn."""
     probes: list[float] = []
 
     def of_function(f: Functional, shape: tuple[int, ...]) -> object:
@@ -89,17 +86,9 @@ def identity_of(
 
 
 @torch.no_grad()
-def matches_version_1(run: RunView, seed: int, stored_digest: str, stored: np.ndarray) -> bool:
-    """Version 1 probed the arrays and the operators, and missed all other parameters."""
-    problem, shapes = run.problem, [tuple(v.shape) for v in (run.x, *run.y)]
-    shapes_and_seed = json.dumps([shapes, seed, str(run.x.dtype)]).encode()
-    if hashlib.sha256(shapes_and_seed).hexdigest() != stored_digest or len(stored) < 2:
-        return False
-    image = seeded_normal(problem.shape, run.x)
+def probes_of(problem: Problem) -> list[float]:
+    """Sums of the problem's arrays, and of what its operators make of a random image."""
+    image = seeded_normal(problem.shape, problem.like)
     arrays = [t for f in (problem.g, *(block.f for block in problem.blocks)) for t in f.arrays()]
-    # Its second probe was the step, which rests on norms that are now bounded differently.
-    probes = [run.probabilities.min(), stored[1]]
-    for values in (*arrays, *(block.A(image) for block in problem.blocks)):
-        probes += _sums(values)
-    rough = abs(probes[0] / stored[0] - 1) < 0.02  # importance sampling rests on norms too
-    return rough and Identity("", np.array(probes[1:])).matches("", stored[1:])
+    responses = (block.A(image) for block in problem.blocks)
+    return [number for values in (*arrays, *responses) for number in _sums(values)]

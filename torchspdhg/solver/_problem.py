@@ -16,6 +16,7 @@ from torchspdhg.functionals.interface import placed, restricted
 from torchspdhg.operators import LinearOperator, partitions
 from torchspdhg.operators.differences import ImagePart
 from torchspdhg.operators.forms import MatrixForm
+from torchspdhg.storage import Storage, Whole
 
 
 class Block:
@@ -169,6 +170,14 @@ class Problem:
         self.starts = np.cumsum([0, *(b.A.range_shape[0] if b.by_rows else 1 for b in blocks)])
         self.count, self.data_count = int(self.starts[-1]), int(self.starts[len(fits)])
         self._norms: np.ndarray | None = None
+        #: Where a run's arrays live, and the passes over them.
+        self.storage: Storage = Whole(
+            [block.f for block in self.data],
+            self.image_operators,
+            self.g,
+            self.like,
+            self.batch_shape,
+        )
 
     def _blocks_of(self, regularizer: Any) -> list[Block]:
         if isinstance(regularizer, Block):

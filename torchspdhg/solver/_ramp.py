@@ -30,21 +30,28 @@ class Ramp:
         self, block: Block, gains: np.ndarray, modes: Callable[[int, int], Tensor]
     ) -> None:
         """`modes(count, bins)` gives the first cosine modes, one in each row."""
-        fit = fit_form(block.f.fused_form(), "squares")
-        assert fit is not None
-        self.fit, self.A, bins = fit, block.A, block.A.range_shape[-1]
+        self._block, self.A, bins = block, block.A, block.A.range_shape[-1]
+        self._fit: FitForm | None = None
+        self.weighted = bool(self.fit.weights.ndim)
         # Weights need a rank × rank matrix per detector line: keep that within one sinogram.
-        rank = min(max(8, math.isqrt(bins)), _MOST_MODES) if self.fit.weights.ndim else _MOST_MODES
+        rank = min(max(8, math.isqrt(bins)), _MOST_MODES) if self.weighted else _MOST_MODES
         if len(gains) > rank:
             gains = gains[:rank] / gains[rank]
         self.basis = modes(len(gains), bins)
         self.gains = upload(gains, self.basis.device, self.basis.dtype)
         self._cached: tuple[Tensor, Tensor] | None = None
 
+    @property
+    def fit(self) -> FitForm:
+        """The block's data and weights. They are not kept, since a block in slabs reads them from disk."""
+        fit = self._fit or fit_form(self._block.f.fused_form(), "squares")
+        assert fit is not None
+        return fit
+
     def for_fit(self, fit: FitForm) -> "Ramp":
         """The same filter for other data, such as some of the block's rows."""
         twin = copy.copy(self)
-        vars(twin).update(fit=fit, _cached=None)
+        vars(twin).update(_fit=fit, _cached=None)
         return twin
 
     def power(self, y: Tensor, exponent: float) -> Tensor:
@@ -68,9 +75,9 @@ class Ramp:
 
     def change(self, y: Tensor, projection: Tensor, sigma: Tensor) -> Tensor:
         """The dual step's change of `y`."""
-        weights = self.fit.weights
-        scale = weights / (weights + sigma)
-        plain = sigma * scale * (projection - self.fit.data) - (1 - scale) * y
+        fit = self.fit
+        scale = fit.weights / (fit.weights + sigma)
+        plain = sigma * scale * (projection - fit.data) - (1 - scale) * y
         modes = ((plain @ self.basis.T).unsqueeze(-2) @ self.coupling(sigma)).squeeze(-2)
         return plain - scale * (modes @ self.basis)
 

@@ -52,8 +52,7 @@ class Result:
         epochs: The passes over the data that were made.
         ended: "converged", "epochs", "callback" or "diverged".
         history: "epoch", "seconds" (spent on set-up and steps) and each monitored value, as arrays with
-            a row for each check. A value that a check skipped is NaN. `pandas.DataFrame` takes it as it
-            is.
+            a row for each check. A value that a check skipped is NaN. `history.to_frame()` gives it to pandas.
         seconds: The whole time, monitoring included.
         backend: The kernels that ran.
         settings: What was chosen, such as "tv", so that the run can be repeated.
@@ -61,7 +60,7 @@ class Result:
         unit: The name of the unit of length, such as "mm", if it is known.
         misfit: The worst item's residual over what the noise and the grid explain: about 1 when all is
             well.
-        warnings: What may be wrong with the scan, each with a "kind" and a "message".
+        warnings: What may be wrong with the scan or the run, each with a "kind" and a "message".
         residual: That item's middle sinogram less its projection, on up to 200 views.
         iterates: What a warm start takes on: about three images and a sinogram, which `None` frees.
             They are not saved.

@@ -14,9 +14,9 @@ from torchspdhg.arrays.tensors import as_array, as_tensor, require_finite
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.files import FilePath, as_path
 from torchspdhg.base.plain import plain
+from torchspdhg.compat import checkpoints as compat
 from torchspdhg.errors import InputError
-from torchspdhg.solver._checkpoint import Checkpoint
-from torchspdhg.solver._identity import Identity, identity_of, matches_version_1
+from torchspdhg.solver._identity import Identity, identity_of, probes_of
 from torchspdhg.solver._monitor import Assessment, Monitor
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._result import Iterates, Result
@@ -26,6 +26,7 @@ from torchspdhg.solver._step_sizes import StepSizes
 from torchspdhg.solver._view import RunView
 from torchspdhg.solver.sampling import ByNorm, Importance, Sampling
 from torchspdhg.solver.steps import Auto, StepRule
+from torchspdhg.storage import Checkpoint
 
 _WARM_BALANCE = 1.5  # of a cold start's, since the image has less far to go
 
@@ -140,7 +141,9 @@ class Resumable(RunView, ABC):
 
     def resume_from(self, variables: Mapping[str, Tensor], epoch: int, steps: int = 0) -> None:
         """Go on from copies of some `variables()`, as after so many finished `epoch`s and `steps`."""
-        own = {name: value.clone() for name, value in variables.items()}
+        self._take_on({name: value.clone() for name, value in variables.items()}, epoch, steps)
+
+    def _take_on(self, own: Mapping[str, Tensor], epoch: int, steps: int) -> None:
         duals = [own[f"y/{number}"] for number in range(len(self.y))]
         self._state = State(own["x"], duals, own["z"], own["z_ahead"], epoch, steps)
         self._pending, self._g.dual = None, own.get("prox")
@@ -166,42 +169,34 @@ class Resumable(RunView, ABC):
                 arrays |= {prefix + name: value for name, value in monitor.memory.items()}
         header = {"digest": identity.digest, "epoch": state.epoch, "steps": state.steps}
         header |= {"seconds": self.seconds, "settings": plain(self.settings)}
-        Checkpoint(header, {name: as_array(v) for name, v in arrays.items()}).write(as_path(path))
+        self._problem.storage.save(as_path(path), Checkpoint(header, arrays))
 
     def restore(self, path: FilePath) -> None:
         """Continue from a checkpoint of the same problem, sampling, steps and seed.
 
         Pass `solve` the same kinds of monitor as before. On the CPU the run then goes on bit for bit.
         """
-        stored = Checkpoint.read(path := as_path(path))
-        header, arrays = stored.header, stored.arrays
-        by_norm = header["version"] == 1 or header["settings"].get("sampling") == repr(ByNorm())
-        if by_norm and self._sampling == Importance():  # which is what that name meant in version 1
+        stored = self._problem.storage.load(path := as_path(path))
+        header, arrays, like = stored.header, stored.arrays, self._problem.like
+        if compat.means_by_norm(header) and self._sampling == Importance():
             self._sampling, self._identity = ByNorm(), None
             self._schedule, self._sizes = self._planned(self._problem)
             self._first_schedule, self.settings["sampling"] = self._schedule, repr(self._sampling)
             self._choose_engine()
-        if header["version"] == 1:
-            same = matches_version_1(self, self._seed, header["digest"], arrays["probes"])
-        else:
-            same = self._identified().matches(header["digest"], arrays["probes"])
+        same, trusted = self._recognises(stored)
         if not same:
             raise InputError(
                 f"{path} belongs to other data or other settings; remove it, or repeat the first run's settings"
             )
 
-        def like(name: str, present: Tensor) -> Tensor:
-            if name not in arrays or arrays[name].shape != present.shape:
-                raise InputError(f"{path} is not a readable checkpoint: its {name} does not fit")
-            return torch.from_numpy(arrays[name]).to(present).contiguous()
-
         def placed(prefix: str) -> dict[str, Tensor]:
-            found = {name: torch.from_numpy(array) for name, array in stored.under(prefix).items()}
-            # Monitors keep their counters on the host.
-            return {
-                n: t.to(self.x.device) if (t.ndim and prefix != "pool") or prefix == "steps/" else t
-                for n, t in found.items()
-            }
+            found = stored.under(prefix)
+            for name, array in found.items():
+                if isinstance(array, np.ndarray):
+                    # Monitors keep their counters on the host.
+                    on_host = prefix == "pool" or (not array.ndim and prefix != "steps/")
+                    found[name] = torch.from_numpy(array).to("cpu" if on_host else like.device)
+            return found
 
         self._pending = None
         variables = {
@@ -209,12 +204,18 @@ class Resumable(RunView, ABC):
             for prefix in ("steps/", "sampling/", "pool", "prox")
             for name, value in placed(prefix).items()
         }
-        sized = {n: v for n, v in self.variables().items() if n[0] in "xyz" or n == "steps/balance"}
-        variables |= {name: like(name, present) for name, present in sized.items()}
-        self.resume_from(variables, header["epoch"], header["steps"])
+        for name, present in self.variables().items():
+            if name[0] in "xyz" or name == "steps/balance":
+                if name not in arrays or (array := arrays[name]).shape != present.shape:
+                    raise InputError(
+                        f"{path} is not a readable checkpoint: its {name} does not fit"
+                    )
+                in_memory = isinstance(array, np.ndarray)
+                variables[name] = (
+                    torch.from_numpy(array).to(like).contiguous() if in_memory else array
+                )
+        self._take_on(variables, header["epoch"], header["steps"])
         self._monitors, self.seconds = [], header["seconds"]
-        # A bound proves something only of the very problem that it was found for.
-        trusted = header["version"] > 1 and self._identified().exact
         self._restored = {}
         for name, value in placed("monitor/").items():
             owner, _, short = name.partition("/")
@@ -224,3 +225,18 @@ class Resumable(RunView, ABC):
         self._records = [
             dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)
         ]
+
+    def _recognises(self, stored: Checkpoint) -> tuple[bool, bool]:
+        """Whether the checkpoint is of this run, and whether that is so sure that its lower bound
+        holds here.
+        """
+        header, probes = stored.header, stored.arrays["probes"]
+        if compat.is_identified_by_its_folder(header):
+            return True, False
+        if compat.is_identified_by_probes(header):
+            outline = [tuple(v.shape) for v in (self.x, *self.y)], self._seed, str(self.x.dtype)
+            least, problem = self.probabilities.min(), self._problem
+            return compat.same_probes(
+                header, probes, outline, least, lambda: probes_of(problem)
+            ), False
+        return self._identified().matches(header["digest"], probes), self._identified().exact

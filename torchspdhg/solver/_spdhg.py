@@ -5,7 +5,7 @@ import copy
 import functools
 import math
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import torch
 from torch import Tensor
@@ -14,7 +14,9 @@ from torchspdhg.arrays.precision import autocasting, full_precision
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import warn, whole
+from torchspdhg.base.notes import Caution
 from torchspdhg.errors import InputError
+from torchspdhg.functionals import Functional
 from torchspdhg.kernels import choose_backend
 from torchspdhg.solver._engine import Engine
 from torchspdhg.solver._fused import FusedEngine
@@ -24,6 +26,7 @@ from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._result import Result
 from torchspdhg.solver._resumable import Resumable, set_image
 from torchspdhg.solver._rows import RowEngine
+from torchspdhg.solver._slabs import SlabEngine, SlabProblem
 from torchspdhg.solver._state import State
 from torchspdhg.solver.sampling import SamplingLike
 from torchspdhg.solver.sampling import resolve as resolve_sampling
@@ -38,7 +41,7 @@ Findings = list[tuple[Monitor, Readings]]
 
 
 def _first_image(problem: Problem, start: ArrayLike | Result | None) -> Tensor:
-    x = problem.zeros(problem.shape)
+    x = problem.storage.zeros(problem.shape, "x")
     if start is not None and not isinstance(start, Result):
         set_image(problem, x, start)
     return x
@@ -83,18 +86,21 @@ class SPDHG(Resumable):
         super().__init__(problem, *self._planned(problem), _first_image(problem, start))
         self._compiled, schedule = compiled, self._schedule
         self._choose_engine()
-        functions = [self._g, *(block.f for block in problem.blocks)]
         self._in_theory = self._sampling.proven and schedule.order is None
         self.settings = {
             "sampling": repr(self._sampling),
             "steps": repr(self._rule),
             "seed": self._seed,
-            "proven": self._in_theory and all(f.exact_prox for f in functions),
+            "proven": self._in_theory and all(f.exact_prox for f in self._functions()),
         }
         self._limit = 0
         if isinstance(start, Result):
             self.warm_start(start)
         self.seconds, self._monitoring = time.perf_counter() - began, 0.0
+
+    def _functions(self) -> Iterator[Functional]:
+        yield self._g
+        yield from (block.f for block in self._problem.blocks)
 
     def _choose_engine(self) -> None:
         problem = self._problem
@@ -102,7 +108,11 @@ class SPDHG(Resumable):
         self._plain = self._engine = Engine(*parts)
         own = problem.blocks[0].A.backend_for(problem.like)
         self._backend = own or "torch"
-        arrays = [t for f in (self._g, *(b.f for b in problem.blocks)) for t in f.arrays()]
+        if isinstance(problem, SlabProblem):
+            self._plain = self._engine = engine_in_slabs = SlabEngine(*parts)
+            self._kernel_backend = self._backend
+            return engine_in_slabs.prepare(self._backend)
+        arrays = [tensor for f in self._functions() for tensor in f.arrays()]
         if self._compiled and not any(tensor.requires_grad for tensor in (self.x, *arrays)):
             self._kernel_backend = own or choose_backend("auto", problem.like.device)
         for engine in (FusedEngine(*parts), GeneralizedEngine(*parts), RowEngine(*parts)):
@@ -130,15 +140,20 @@ class SPDHG(Resumable):
             return
         state.epoch += 1
         if state.epoch % _REFRESH_EVERY == 0 and not state.z.requires_grad:
-            drift = -state.z
-            for block, y in zip(self._problem.blocks, state.y, strict=True):
-                drift += block.A.T(y)
-            state.z.add_(drift)
-            state.z_ahead.add_(drift)
+            self._refresh_z()
         self._sizes.after_epoch(state)
         with torch.no_grad():
             if (pool := self._sampling.revised(self, self._learnt)) is not None:
                 self._draw_with(pool)
+
+    def _refresh_z(self) -> None:
+        problem, state, storage = self._problem, self._state, self._problem.storage
+        fresh = storage.zeros(problem.shape)
+        storage.adjoint(state.y, [block.A for block in problem.regularizers], fresh)
+        for part in storage.grid():
+            drift = part[fresh].sub_(part[state.z])
+            part.edit(state.z).add_(drift)
+            part.edit(state.z_ahead).add_(drift)
 
     @full_precision()
     def solve(
@@ -156,7 +171,7 @@ class SPDHG(Resumable):
         """
         epochs, began = whole("epochs", epochs, 0), time.perf_counter() - self.seconds
         self._attach([monitors] if isinstance(monitors, Monitor) else list(monitors))
-        good, ended, self._limit = (self.epoch, self.x.detach().clone()), None, epochs
+        good, ended, self._limit = self._snapshot(), None, epochs
         found: Findings = []
         verdicts: list[bool | None] = []
         while ended is None:
@@ -176,7 +191,7 @@ class SPDHG(Resumable):
             self.seconds += time.perf_counter() - tick
             found = self._check(due) if due or ended else []
             if guarded:
-                good = self.epoch, self.x.detach().clone()
+                good = self._snapshot()
             everything = {name: value for _, own in found for name, value in own.items()}
             verdicts = [monitor.satisfied(everything | own) for monitor, own in found]
             ended = "converged" if any(verdicts) else ended
@@ -188,10 +203,11 @@ class SPDHG(Resumable):
         late = [monitor for monitor in self._monitors if not any(monitor is m for m in due)]
         kept, records = [copy.deepcopy(m.memory) for m in late], copy.deepcopy(self._records)
         found = self._check(late, found)
-        result = self._result(self.x.clone(), found, ended, began)
+        result = self._result(self._problem.storage.copy(self.x), found, ended, began)
         if ended == "epochs" and False in verdicts:
             gap = f", with a gap of {float(result.gap.max()):.2g}" if result.certified else ""
-            warn(f"stopped at the limit of {epochs} epochs before reaching the tolerance{gap}")
+            text = f"stopped at the limit of {epochs} epochs before reaching the tolerance{gap}"
+            _caution(result, "epoch-limit", text, f"--epochs {max(3 * epochs, 300)}")
         self._records = records
         for monitor, memory in zip(late, kept, strict=True):
             monitor.memory = memory
@@ -217,8 +233,15 @@ class SPDHG(Resumable):
                 monitor.memory |= self._restored.pop(f"{number}-{type(monitor).__name__}", {})
         self._monitors = monitors
 
+    @torch.no_grad()
+    def _snapshot(self) -> tuple[int, Tensor]:
+        return self.epoch, self._problem.storage.copy(self.x)
+
+    @torch.no_grad()
     def _finite(self) -> bool:
-        return bool((self.x.detach().sum() + self.z.detach().sum()).isfinite())
+        storage = self._problem.storage
+        sums = (part[self.x].sum() + part[self.z].sum() for part in storage.grid())
+        return storage.everywhere(total.isfinite() for total in sums)
 
     @torch.no_grad()
     def _check(self, monitors: list[Monitor], earlier: Findings | None = None) -> Findings:
@@ -239,12 +262,11 @@ class SPDHG(Resumable):
             block.given_norm is not None for block in self._problem.blocks
         ):
             cause = "the steps or norms that were given may be wrong"
-        warn(f"NaN or infinity by epoch {self.epoch}: {cause}. Keeping the image of epoch {epoch}")
-        duals = [torch.zeros_like(dual) for dual in self._state.y]
-        self._state = State(
-            image.clone(), duals, torch.zeros_like(image), torch.zeros_like(image), epoch
-        )
-        return self._result(image, [], "diverged", began)
+        text = f"NaN or infinity by epoch {self.epoch}: {cause}. Keeping the image of epoch {epoch}"
+        self._state = State.at(self._problem.storage.copy(image, "x"), self._problem, epoch)
+        result = self._result(image, [], "diverged", began)
+        _caution(result, "diverged", text)
+        return result
 
     def _result(self, x: Tensor, found: Findings, ended: str, began: float) -> Result:
         assessments = [readings for _, readings in found if isinstance(readings, Assessment)]
@@ -255,16 +277,27 @@ class SPDHG(Resumable):
             objective = self._problem.objective(x)
             last = Assessment(objective, torch.full_like(objective, math.inf), False)
         self._monitoring += time.perf_counter() - began - self.seconds
-        return Result(
+        result = Result(
             self._problem.image(x),
             last.objective,
             last.gap,
-            certified=last.certified,
+            certified=last.certified and bool(last.gap.isfinite().all()),
             epochs=self.epoch,
             ended=ended,
             history=self.history,
             seconds=self.seconds + self._monitoring,
             backend=self._backend,
             settings=dict(self.settings),
-            iterates=self._iterates(x, last, ended == "converged"),
+            iterates=self._iterates(x, last, ended == "converged") if torch.is_tensor(x) else None,
         )
+        if last.certified and not last.objective.isfinite().all():
+            text = "the objective is infinite at this image, as when a Poisson mean is below zero"
+            _caution(result, "uncertified", f"{text}, so no gap is certified")
+        return result
+
+
+def _caution(result: Result, kind: str, message: str, cure: str = "") -> None:
+    """Warn, and keep the warning with the result. `cure` is what to add to the command line."""
+    message = f"{message} ({cure})" if cure else message
+    result.warnings.append({"kind": kind, "message": message, "cure": cure})
+    warn(Caution(message, kind))

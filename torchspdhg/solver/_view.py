@@ -4,7 +4,6 @@ import copy
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchspdhg.functionals import Functional
@@ -28,8 +27,7 @@ class RunView:
     def __init__(self, problem: Problem, schedule: Schedule, sizes: StepSizes, x: Tensor) -> None:
         self._problem, self._schedule, self._sizes = problem, schedule, sizes
         self._g = copy.copy(problem.g)  # a warm-started prox belongs to one run
-        duals = [problem.zeros(block.A.range_shape) for block in problem.blocks]
-        self._state = State(x, duals, torch.zeros_like(x), torch.zeros_like(x))
+        self._state = State.at(x, problem)
         self._backend = self._kernel_backend = "torch"
         self._finishing = False
         self._known_bound: Tensor | None = None

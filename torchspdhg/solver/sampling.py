@@ -7,10 +7,9 @@ from types import FunctionType
 from typing import Any, TypeAlias
 
 import numpy as np
-import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import as_array, item_norm
+from torchspdhg.arrays.tensors import as_array, item_norm, widest_float
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import named, positive, whole
 from torchspdhg.base.claims import Claimant
@@ -74,6 +73,10 @@ class Sampling(Claimant, claims=("schedule",), harmless=("_order", "revised")):
     def revised(self, run: RunView, memory: dict[str, Tensor]) -> np.ndarray | None:
         """A new `pool` for the `run` after an epoch, or `None`. What it keeps in `memory` is checkpointed."""
         return None
+
+    def suits_slabs(self) -> bool:
+        """Whether it serves a volume in slabs, where `revised` sees the iterates only through their storage."""
+        return type(self).revised in (Sampling.revised, Adaptive.revised)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
@@ -167,11 +170,18 @@ class Adaptive(Sampling):
     def revised(self, run: RunView, memory: dict[str, Tensor]) -> np.ndarray | None:
         if run.epoch % _LEARNING_EVERY or run.epoch > _LEARNING_EPOCHS:
             return None
-        pool, batch = run.schedule.pool, len(run.problem.batch_shape)
-        duals = run.y[: len(pool)]
-        distances = [item_norm(y - memory.get(str(n), 0), batch).sum() for n, y in enumerate(duals)]
-        memory |= {str(number): y.detach().clone() for number, y in enumerate(duals)}
-        moves = as_array(torch.stack(distances)).astype(float)
+        pool, storage, batch = run.schedule.pool, run.problem.storage, run.problem.batch_shape
+        duals, before = run.y[: len(pool)], [memory[str(n)] for n in range(len(memory))]
+        squares = run.problem.like.new_zeros(
+            len(pool), *batch, dtype=widest_float(run.problem.like.device)
+        )
+        for rays in storage.rays():
+            move = rays[duals] - rays[before] if before else rays[duals]
+            squares[rays.number] += item_norm(move, len(batch)).square()
+        memory |= {str(n): storage.copy(y, f"earlier-{n}") for n, y in enumerate(duals)}
+        moves = (
+            as_array(storage.total([squares]).sqrt()).reshape(len(pool), -1).sum(1).astype(float)
+        )
         if not 0 < moves.sum() < np.inf:
             return None
         return (pool + _EVEN_SHARE / len(pool) + (1 - _EVEN_SHARE) * moves / moves.sum()) / 2
@@ -212,27 +222,27 @@ class Probabilities(Sampling):
     """
 
     def __init__(self, chances: ArrayLike) -> None:
-        self._chances = frozen_floats("probabilities", chances)
-        if self._chances.ndim != 1 or not len(self._chances):
+        self.listed = frozen_floats("probabilities", chances)
+        if self.listed.ndim != 1 or not len(self.listed):
             raise InputError("probabilities must be a list with one number per block")
-        if self._chances.min() <= 0:
-            block = int(self._chances.argmin())
+        if self.listed.min() <= 0:
+            block = int(self.listed.argmin())
             raise InputError(
-                f"probabilities must be positive, but block {block} has {self._chances[block]:g}"
+                f"probabilities must be positive, but block {block} has {self.listed[block]:g}"
             )
-        if abs(self._chances.sum() - 1) > 1e-5:
-            raise InputError(f"probabilities must sum to 1, not {self._chances.sum():.8g}")
+        if abs(self.listed.sum() - 1) > 1e-5:
+            raise InputError(f"probabilities must sum to 1, not {self.listed.sum():.8g}")
 
     def schedule(self, problem: Problem) -> Schedule:
-        if len(self._chances) not in (problem.count, problem.data_count):
+        if len(self.listed) not in (problem.count, problem.data_count):
             raise InputError(
-                f"there are {len(self._chances)} probabilities for {problem.count} blocks, "
+                f"there are {len(self.listed)} probabilities for {problem.count} blocks, "
                 f"of which {problem.data_count} hold data"
             )
-        return _in_proportion(self._chances, problem)
+        return _in_proportion(self.listed, problem)
 
     def __repr__(self) -> str:
-        return f"Probabilities({self._chances.tolist()})"
+        return f"Probabilities({self.listed.tolist()})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -317,6 +327,22 @@ def register(name: str, sampling: Sampling) -> None:
         sampling: The sampling.
     """
     _BY_NAME.register(name, sampling)
+
+
+def name_of(choice: SamplingLike) -> str | np.ndarray | None:
+    """Text or numbers from which `resolve` makes this sampling again in another process, if there are any."""
+    if isinstance(choice, str):
+        return choice
+    if type(sampling := resolve(choice)) is Probabilities:
+        return sampling.listed
+    numbers = "".join(f":{value}" for value in vars(sampling).values())
+    names = (name for name in _BY_NAME if type(_BY_NAME[name]) is type(sampling))
+    for name in names:
+        if _BY_NAME[name] == sampling:
+            return name
+        if type(sampling) in (Joint, Uniform, Balanced):
+            return name + numbers
+    return None
 
 
 def resolve(choice: SamplingLike) -> Sampling:

@@ -51,6 +51,12 @@ class StepRule(ABC):
     def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         """The steps of a new run."""
 
+    def suits_slabs(self) -> bool:
+        """Whether it serves a volume in slabs: with one number for each step, which changes only
+        between epochs.
+        """
+        return False
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -68,6 +74,9 @@ class Auto(StepRule):
 
     metric: str = "ramp"
     balance: float | None = None
+
+    def suits_slabs(self) -> bool:
+        return self.metric != "diagonal"
 
     def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         named("metric", self.metric, dict.fromkeys(("ramp", "scalar", "diagonal")))
@@ -94,6 +103,9 @@ class Paper(StepRule):
 
     balance: float = 1.0
 
+    def suits_slabs(self) -> bool:
+        return True
+
     def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         balance, norms = positive("balance", self.balance), without_zeros(problem.norms())
         tau = GAMMA / schedule.heaviest(balance * norms / schedule.probabilities)
@@ -116,6 +128,9 @@ class Fixed(StepRule):
     tau: float
     sigma: ArrayLike
     check: bool = True
+
+    def suits_slabs(self) -> bool:
+        return True
 
     def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         tau, sigmas = positive("tau", self.tau), frozen_floats("sigma", self.sigma)
@@ -209,6 +224,15 @@ def register(name: str, rule: StepRule) -> None:
         rule: The step rule.
     """
     _BY_NAME.register(name, rule)
+
+
+def name_of(choice: StepRule | str) -> str | None:
+    """Text from which `resolve` makes this rule again in another process, if there is any."""
+    if isinstance(choice, str):
+        return choice
+    balance = choice.balance if isinstance(choice, Auto | Paper) else None
+    names = [*_BY_NAME, *(f"{name}:{balance!r}" for name in ("auto", "scalar", "paper") if balance)]
+    return next((name for name in names if resolve(name) == choice), None)
 
 
 def resolve(choice: StepRule | str) -> StepRule:
