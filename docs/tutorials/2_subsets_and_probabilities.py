@@ -64,6 +64,6 @@ def favour_the_first(blocks):
 figure, panel = plt.subplots(figsize=(6, 3.6), layout="constrained")
 for label, sampling in {"ours": favour_the_first, "adaptive": "adaptive", "joint": "joint"}.items():
     result = tsp.SPDHG(problem.split(15), sampling).solve(40, tsp.monitors.Gap(tol=0, every=4))
-    pd.DataFrame(result.history).plot(x="epoch", y="gap", logy=True, label=label, ax=panel)
+    result.history.to_frame().plot(x="epoch", y="gap", logy=True, label=label, ax=panel)
 panel.set_ylabel("proven distance from the optimum")
 plt.show()

@@ -65,7 +65,7 @@ def test_a_second_run_is_refused_at_its_start_and_spares_the_first(where, cli, t
         ("-o x.npy --checkpoint notes.txt", "no checkpoint"),
         ("-o x.npy --checkpoint mask.npy", "no checkpoint"),
         ("-o x.npy --checkpoint notes.txt --resume", "not a readable checkpoint"),
-        ("-o x.npy --checkpoint scan.h5", "part of the input"),
+        ("-o x.npy --checkpoint scan.h5", "no checkpoint"),
         ("-o mask.npy --support mask.npy", "part of the input"),
         ("-o link.npy --support mask.npy", "part of the input"),
         ("-o mask.npy --fit poisson --background mask.npy", "part of the input"),

@@ -91,6 +91,7 @@ def test_what_slabs_cannot_do_is_refused_before_the_scan_is_read(extra, cli, tmp
         ({"allow_negative": True, "bounds": "0:1"}, "--allow-negative has no effect"),
     ],
 )
+@pytest.mark.filterwarnings("default::torchspdhg.TorchspdhgWarning")
 def test_an_option_with_no_effect_says_so_everywhere(options, message, cli, tmp_path):
     write_exchange(path := tmp_path / "scan.h5")
     options |= {"epochs": 1, "tol": 0}

@@ -11,6 +11,7 @@ import platform
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import filelock
 
@@ -18,29 +19,25 @@ from torchspdhg.base.checks import warn
 from torchspdhg.errors import InputError
 
 _NO_LOCKS = (errno.ENOLCK, errno.EOPNOTSUPP, errno.ENOSYS)
+# Newer versions of filelock would fall back to a lock that is only a file. A killed run would leave
+# that behind, and so refuse its own resumption.
+_NO_FALLBACK: dict[str, Any] = (
+    {"fallback_to_soft": False} if hasattr(filelock.FileLock, "fallback_to_soft") else {}
+)
 
 
 def _acquired(path: Path) -> filelock.BaseFileLock | None:
-    """The lock, or `None` on a disk that has none.
-
-    There filelock may fall back to a lock that is only a file. A killed run would leave that behind, and so
-    refuse its own resumption.
-    """
-    lock = filelock.FileLock(path, timeout=0)
+    """The lock, or `None` on a disk that has none."""
+    lock = filelock.FileLock(path, timeout=0, **_NO_FALLBACK)
     try:
         lock.acquire()
     except filelock.Timeout:
-        if not isinstance(lock, filelock.SoftFileLock):
-            raise
-        return None
+        raise
     except NotImplementedError:
         return None
     except OSError as error:
         if error.errno not in _NO_LOCKS:
             raise InputError(f"cannot write in {path.parent}: {error.strerror}") from None
-        return None
-    if isinstance(lock, filelock.SoftFileLock):
-        lock.release()
         return None
     return lock
 

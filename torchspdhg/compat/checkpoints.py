@@ -82,7 +82,9 @@ def kept_by_slab_plan(plan: Mapping[str, Any], today: Mapping[str, Any]) -> dict
 
 
 def earlier_choices(stored: Mapping[str, Any], today: Mapping[str, Any]) -> dict[str, Any]:
-    """The weight and the deviation of a model that version 0.2 settled, if today's rules come near to them."""
+    """The weight and the deviation of a model that the second release settled, if today's rules
+    come near to them.
+    """
     old, new = (np.asarray(model["weight"], float) for model in (stored, today))
     near = old.shape == new.shape and np.all(
         (old <= _WEIGHT_DRIFT * new) & (new <= _WEIGHT_DRIFT * old)

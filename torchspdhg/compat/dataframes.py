@@ -1,4 +1,5 @@
-"""`pandas.DataFrame(result.history)`, which version 0.2 allowed for a batch too. `to_frame` is the way today.
+"""`pandas.DataFrame(result.history)`, which the second release allowed for a batch too. `to_frame` is
+the way today.
 
 pandas refuses a column with two axes and has no hook for a dictionary, while other code relies on those
 axes. So pandas alone is shown flat columns, and it is recognised by the module of the calling frame.
