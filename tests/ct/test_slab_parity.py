@@ -43,7 +43,9 @@ def test_past_fifty_epochs_all_three_have_one_image_one_gap_and_one_history():
         assert relative(other.image, whole.image) < 1e-5
         assert other.history["epoch"].tolist() == whole.history["epoch"].tolist()
         assert np.allclose(other.history["gap"][:-1], whole.history["gap"][:-1], rtol=0.02)
-        assert float(other.gap) == pytest.approx(float(whole.gap), rel=0.3)
+    # Only the last check is polished: by ranks exactly as the whole is, and on disk slab by slab.
+    assert float(shared.gap) == pytest.approx(float(whole.gap), rel=0.05)
+    assert 0.5 < cut.gap / whole.gap < 2
     assert whole.gap < 1e-3
     # A step reads five arrays and writes five. All the rest, halos included, may not double that.
     volumes = cut.settings["disk_traffic"] / (4 * SIDE**3)
