@@ -98,11 +98,11 @@ def find_axis(
         if flat.ndim == 3:  # the rows of laminography add up to a parallel beam's sinogram
             flat = ParallelBeam(flat.angles, flat.shape[-1])
         trial = try_centers(plane[None], flat, center)
-        if trial.uncertainty > 1 and len(bands := _other_bands(geometry, rows)) > 1:
+        if not trial.sure and len(bands := _other_bands(geometry, rows)) > 1:
             planes = np.stack([_lines(read(other)).mean(0, dtype=float) for other in bands])
             again = try_centers(planes, flat, center)
-            again = Trial(again.center, again.uncertainty / len(bands) ** 0.5)
-            trial = min(trial, again, key=lambda one: one.uncertainty)
+            again = again._replace(uncertainty=again.uncertainty / len(bands) ** 0.5)
+            trial = min(trial, again, key=lambda one: (one.rivalled, one.uncertainty))
         center, doubt = _reconciled(center, doubt, trial, flat)
     bins = plane.shape[1]
     if (
@@ -126,17 +126,20 @@ def _needs_trial(plane: np.ndarray, geometry: Rotating, doubt: str | None) -> bo
 def _reconciled(center: float, doubt: str | None, trial: Trial, geometry: Rotating) -> Estimate:
     """One answer from the first estimate and the trial. A joint is the finer, where both agree."""
     apart, uncertainty = abs(center - trial.center), trial.uncertainty
-    if uncertainty <= 1:
-        confirmed = apart <= max(0.5, _AGREEMENT - uncertainty)
+    confirmed = apart <= max(0.5, _AGREEMENT - uncertainty)
+    if trial.sure:
         return center if confirmed else trial.center, None
-    if has_opposite_rays(geometry) and apart <= uncertainty < math.inf:
-        return center, doubt if apart > 1 else None
-    if apart <= uncertainty:  # both are possible, and an axis is usually near the middle
+    if has_opposite_rays(geometry) and math.isfinite(uncertainty):
+        if confirmed:
+            return center, None
+        if apart <= uncertainty and not trial.rivalled:  # the trial was binned, and is the coarser
+            return center, doubt
+    if trial.rivalled or apart <= uncertainty:  # both are possible, and an axis is usually central
         middle = (geometry.shape[-1] - 1) / 2
         center = min(center, trial.center, key=lambda one: abs(one - middle))
     else:
         center = trial.center
-    if math.isinf(uncertainty):
+    if trial.rivalled or math.isinf(uncertainty):
         return center, "trial reconstructions single out no axis"
     return center, f"the views fix it only to within about {uncertainty:.2g} bins"
 

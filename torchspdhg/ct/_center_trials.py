@@ -25,6 +25,9 @@ from torchspdhg.operators import Radon
 
 #: The `air_share` above which an object counts as wholly in view.
 ALL_AIR = 0.95
+_SOME_AIR = (
+    0.2  # above which it is taken for one in view with things that pass by, such as a rig's posts
+)
 _FIRST_BINS, _MOST_BINS, _MOST_VIEWS = 128, 192, 150
 _SUBSETS, _ROUGH_EPOCHS = 12, 15
 _STEP = 2  # bins between candidates
@@ -39,10 +42,16 @@ _FINEST = 0.15  # of a trial's bin: no parabola places the axis better
 
 
 class Trial(NamedTuple):
-    """The axis's bin, and the most by which it is likely to be off, in bins."""
+    """The axis's bin, the most that it is likely to be off by, and whether a far one fits as well."""
 
     center: float
     uncertainty: float
+    rivalled: bool = False
+
+    @property
+    def sure(self) -> bool:
+        """Whether the axis is known to within a bin."""
+        return self.uncertainty <= 1 and not self.rivalled
 
 
 def air_share(plane: np.ndarray) -> float:
@@ -51,9 +60,9 @@ def air_share(plane: np.ndarray) -> float:
     edges = smooth[:, [0, -1]]
     noise = np.median(np.abs(np.diff(edges, axis=0))) / NORMAL_MEDIAN
     lowest, contrast = np.quantile(smooth.min(1), 0.1), np.median(np.ptp(smooth, axis=1))
-    if contrast < 8 * noise:
-        return 0.0
-    return float((edges.max(1) <= lowest + 0.03 * contrast + 4 * noise).mean())
+    share = float((edges.max(1) <= lowest + 0.03 * contrast + 4 * noise).mean())
+    # The rough shoulders of a wide object pass for noisy air in some views, though not in all.
+    return share if contrast >= (8 if share > ALL_AIR else 30) * noise else 0.0
 
 
 @torch.no_grad()
@@ -72,35 +81,34 @@ def try_centers(planes: np.ndarray, geometry: Rotating, guess: float) -> Trial:
         origin = first + (factor - 1) / 2
         small = _binned(planes, geometry, range(first, first + width, factor))
         found = _tried(*small, (guess - origin) / factor, everywhere=best is None)
-        found = Trial(origin + factor * found.center, factor * found.uncertainty)
+        found = Trial(origin + factor * found.center, factor * found.uncertainty, found.rivalled)
         if best is not None and found.uncertainty >= best.uncertainty:
             return best
-        if found.uncertainty <= 1 or factor == 1 or found.uncertainty > factor:
+        if found.sure or found.rivalled or factor == 1 or found.uncertainty > factor:
             return found
         best, guess, factor = found, found.center, factor // 2
 
 
 def _tried(planes: np.ndarray, geometry: Rotating, guess: float, everywhere: bool) -> Trial:
-    """The whole object is fitted first. If that is not decisive, its fine detail alone is."""
-    bins, start = planes.shape[-1], guess
-    decisive = True
-    if everywhere and air_share(planes.mean(0)) <= ALL_AIR:
+    """The whole object is fitted first. If it hides the air and that is not decisive, its detail is."""
+    bins, start, air = planes.shape[-1], guess, air_share(planes.mean(0))
+    promising = True
+    if everywhere and air <= ALL_AIR:
         coarse = _Contest.whole(*_binned(planes[:, ::2], geometry[::2], range(0, bins, 2)))
         centers, values = coarse.everywhere(guess / 2 - 0.25)
-        start, decisive = 2 * centers[values.argmin()] + 0.5, values.max() > 2 * values.min()
-    if decisive:
+        start = 2 * centers[values.argmin()] + 0.5
+        promising = values.max() > (1.1 if air > _SOME_AIR else 2) * values.min()
+    if promising:
         found = _Contest.whole(planes, geometry).closely(start)
-        if found.uncertainty <= _DECISIVE:
+        if found.uncertainty <= (1 if air > _SOME_AIR else _DECISIVE):
             return found
     contest = _Contest.detail(planes, geometry)
     if not everywhere:
         return contest.closely(guess)
     centers, values = contest.everywhere(guess)
     found = contest.closely(centers[values.argmin()])
-    # A rival far away, which fits about as well, leaves the axis as uncertain as it is far.
-    distances = np.abs(centers - found.center)
-    rivals = (values < (1 + _RISE_FOR_ONE_BIN) * values.min()) & (distances > 3 * _STEP)
-    return Trial(found.center, max(found.uncertainty, distances[rivals].max(initial=0)))
+    as_good = centers[values < (1 + _RISE_FOR_ONE_BIN) * values.min()]
+    return found._replace(rivalled=bool(np.abs(as_good - found.center).max(initial=0) > 3 * _STEP))
 
 
 def _binned(planes: np.ndarray, geometry: Rotating, kept: range) -> tuple[np.ndarray, Rotating]:
@@ -133,15 +141,19 @@ class _Contest:
     @classmethod
     def whole(cls, planes: np.ndarray, geometry: Rotating) -> "_Contest":
         """Fits the values as they are, with an image that is nowhere negative."""
-        if in_view := air_share(planes.mean(0)) > ALL_AIR:
+        air = air_share(planes.mean(0))
+        if air > ALL_AIR:
+            widths, smoothing, epochs = 1.2, 1.0, 20
             planes = planes - np.median(planes[..., [0, -1]], (1, 2), keepdims=True)
         else:
+            # What passes by outside the view is smeared about any axis, so its TV must count for little.
+            widths, smoothing, epochs = (2.6, 0.05, 60) if air > _SOME_AIR else (2.6, 0.2, 30)
             smooth = scipy.ndimage.uniform_filter1d(planes, 5, mode="nearest")
             planes = planes - np.quantile(smooth, 0.02, (1, 2), keepdims=True).clip(max=0)
-        model = Model(image_shape=_grid(geometry, 1.2 if in_view else 2.6))
+        model = Model(image_shape=_grid(geometry, widths), smoothing=smoothing)
         centred = geometry.replace(center=(planes.shape[-1] - 1) / 2)
         model = model.settled(Scan(torch.tensor(planes).float(), centred))
-        return cls(planes, geometry, model, 20 if in_view else 40)
+        return cls(planes, geometry, model, epochs)
 
     @classmethod
     def detail(cls, planes: np.ndarray, geometry: Rotating) -> "_Contest":
@@ -173,23 +185,29 @@ class _Contest:
                 rise = (values[0] + values[4]) / (2 * values[2]) - 1
                 rise = min(rise, 2 * (min(values[0], values[4]) / values[2] - 1))
                 uncertainty = math.sqrt(_RISE_FOR_ONE_BIN / rise) if rise > 0 else math.inf
-                return Trial(center + _STEP * vertex(*values[1:4]), max(uncertainty, _FINEST))
+                center += _STEP * vertex(*values[1:4])
+                if uncertainty < _DECISIVE and np.ptp(values[::4]) > values[::4].min() - values[2]:
+                    # In a lopsided valley a parabola leans towards the flat side.
+                    values = self.objectives(center - 2, 5, self.epochs, step=1)
+                    best = 1 + int(values[1:4].argmin())
+                    center += best - 2 + vertex(*values[best - 1 : best + 2])
+                return Trial(center, max(uncertainty, _FINEST))
             center += _STEP * (best - 2)
             if not moves_left or not 0 < center < bins - 1:
                 break
         return Trial(start, math.inf)
 
-    def objectives(self, first: float, count: int, epochs: int) -> np.ndarray:
-        """The objective about each of `count` axes, `_STEP` bins apart from the bin `first`.
+    def objectives(self, first: float, count: int, epochs: int, step: int = _STEP) -> np.ndarray:
+        """The objective about each of `count` axes, `step` bins apart from the bin `first`.
 
         They are solved as one batch, each at its own place on a wider detector. So all share their
         draws and their rays, and no view is interpolated.
         """
-        bins, extra = self.geometry.shape[-1], _STEP * (count - 1)
+        bins, extra = self.geometry.shape[-1], step * (count - 1)
         data = torch.zeros(count, *self.planes.shape[:-1], bins + extra)
         weights = torch.zeros_like(data)
         for index in range(count):
-            place = slice(extra - index * _STEP, extra - index * _STEP + bins)
+            place = slice(extra - index * step, extra - index * step + bins)
             data[index, ..., place], weights[index, ..., place] = torch.from_numpy(self.planes), 1
         wider = self.geometry.replace(detector_size=bins + extra, center=first + extra)
         scan = Scan(data, wider, weights)
