@@ -57,6 +57,19 @@ def test_a_still_plate_did_not_move(seed, tmp_path):
     assert "motion" not in kinds(tsp.reconstruct(scan, tol=1e-2, epochs=20).warnings)
 
 
+def test_lost_views_are_found_after_their_level_was_set_to_zero(tmp_path):
+    run = mishaps.Run(0, rows=1)
+    run.beam[31:37] = 5e-4
+    scan = tsp.load(run.write(tmp_path / "scan.h5"), air=4, center=run.center)
+    assert scan.mends["dropped"] == list(range(31, 37))
+
+
+@pytest.mark.parametrize(("sample", "seed"), [("rig", 607), ("rig", 619), ("plate", 600)])
+def test_the_grid_holds_what_crosses_the_view(sample, seed):
+    scan = draw(seed, object=sample, beam="parallel", turn="full").scan()
+    assert tsp.reconstruct(scan.middle(), tol=1e-2, epochs=20).misfit < 2
+
+
 @pytest.mark.parametrize("row", [0, 4, 19])
 def test_a_dead_row_is_named_wherever_it_is(row, tmp_path):
     geometry = tsp.ParallelBeam(turn(12), 16)

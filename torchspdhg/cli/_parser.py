@@ -125,7 +125,6 @@ BATCHING = (
     | _OVERWRITE
     | _QUIET
 )
-INSPECTING = _some("image_shape", "voxel_size", "tv_3d") | _PLOT | _JSON | _OVERWRITE
 DOCTORING = (
     _some("device")
     | {"report": Option(parse.text, "FILE", "also write all that was found, to send to us")}

@@ -1,4 +1,4 @@
-"""The subsets, the grid and the memory that `reconstruct` chooses from the data."""
+"""The subsets and the grid that `reconstruct` chooses from the data."""
 
 import math
 from typing import Any
@@ -81,8 +81,8 @@ def _reach_of_visitors(lines: Tensor, geometry: Rotating) -> float:
     """
     if not levels.large_enough(geometry.shape):
         return 1.0
-    plane = lines.detach().mean(tuple(range(lines.ndim - 2))) if lines.ndim > 2 else lines.detach()
-    plane = as_array(plane).astype(float)
+    mean = lines.mean(tuple(range(lines.ndim - 2))) if lines.ndim > 2 else lines
+    plane = as_array(mean.detach()).astype(float)
     sides = np.stack([plane[:, :3].min(1), plane[:, -3:].min(1)])
     if geometry.image_shape[-1] > plane.shape[1]:  # an offset axis: one edge is meant to be inside
         sides = sides[[int(geometry.center < plane.shape[1] / 2)]]
@@ -94,26 +94,6 @@ def _reach_of_visitors(lines: Tensor, geometry: Rotating) -> float:
         return 1.0
     adds = np.median(mass[crossed]) > 1.1 * np.quantile(mass[clear], 0.1)
     return _PADDINGS[1] if adds else _PADDINGS[0]
-
-
-def memory_needed(
-    geometry: Geometry,
-    shape: tuple[int, ...],
-    items: int,
-    weighted: bool,
-    itemsize: int = 4,
-    on_gpu: bool = False,
-) -> int:
-    """The peak bytes of a reconstruction above its input."""
-    slices = shape[0] if len(shape) > geometry.ndim else 1
-    images, sinograms = 13 + 2 * (len(shape) == 3), 5 + 4 * weighted
-    if on_gpu:  # the TV pass writes to spare arrays, and a projection turns the image
-        images += 2 + len(shape)
-    return (
-        itemsize
-        * items
-        * (images * math.prod(shape) + sinograms * slices * math.prod(geometry.shape))
-    )
 
 
 def grid_for(geometry: Geometry, voxel_size: float, image_shape: Any = None) -> tuple[int, ...]:

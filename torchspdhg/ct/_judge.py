@@ -4,6 +4,7 @@ import numpy as np
 import torch
 
 from torchspdhg.base.checks import warn
+from torchspdhg.base.notes import Caution
 from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
@@ -28,4 +29,4 @@ def judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
             result.warnings += causes_of(fit, result.warnings)
             result.warnings = with_wrong_geometry(result.warnings, scan, fit.misfit)
     for entry in result.warnings:
-        warn(entry["message"])
+        warn(Caution(entry["message"], entry["kind"]))

@@ -43,13 +43,6 @@ def held_out_error(held: Scan, projection: Tensor) -> float:
     return math.sqrt(32 * float((energy * frequency * (frequency < 0.25)).mean()))
 
 
-def validated_factor(
-    solver_for: Callable[[float], SPDHG], error_of: Callable[[SPDHG], float]
-) -> float:
-    """`best_factor` for a caller that has solvers which have not begun."""
-    return best_factor(lambda factor: solver_for(factor).problem, solver_for(_FIRST).x, error_of)
-
-
 @torch.no_grad()
 def best_factor(
     problem_for: Callable[[float], Problem],

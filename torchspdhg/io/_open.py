@@ -1,7 +1,7 @@
 """An open file, whose rows are read and corrected into `Scan`s."""
 
 import copy
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
@@ -134,15 +134,14 @@ class OpenScan:
 
     def _open(
         self,
-        given: dict[str, Any],
+        given: Mapping[str, Any],
         findings: Mapping[str, Any] | None = None,
         calibration: dict[str, Any] | None = None,
     ) -> Self:
         """Settle the layout. A `calibration`'s options are laid over the `given` ones."""
         path, steps, copies = self.path, self._steps, self._copies
         self._calibration = calibration
-        if calibration:
-            given = given | parsers.parsed(calibration["options"], LOADING)
+        given = {**given, **parsers.parsed(calibration["options"] if calibration else {}, LOADING)}
         self.source = open_source(path, given)
         if self.source.obstacle:
             raise Unreadable(self.source, given)
@@ -269,11 +268,6 @@ class OpenScan:
         self.pipeline()
         return self.options["center"]
 
-    @property
-    def center(self) -> float:
-        """`find_center`, for callers that have not changed to it."""
-        return self.find_center()
-
     def findings(self) -> dict[str, Any]:
         """What another opening of the file need not find again, in JSON's types."""
         found = corrections.findings_of(self.pipeline())
@@ -319,18 +313,3 @@ class OpenScan:
         row = min(max(round(geometry.central_row(self.slices // 2)), 0), self.slices - 1)
         scan = self.read(row, row + 1)
         return scan.mapped(lambda values: scan.by_rows(values).contiguous(), plane)
-
-    def read_each(self, slices: Sequence[int]) -> Scan:
-        """Some separate slices as one stack."""
-        scans = [self.read(index, index + 1) for index in slices]
-        if len(scans) == 1:
-            return scans[0]
-        weights = [
-            torch.ones_like(scan.sinogram) if scan.weights is None else scan.weights
-            for scan in scans
-        ]
-        weighted = any(scan.weights is not None for scan in scans)
-        return scans[0].replace(
-            sinogram=torch.cat([scan.sinogram for scan in scans]),
-            weights=torch.cat(weights) if weighted else None,
-        )

@@ -11,8 +11,7 @@ import torch
 from torchspdhg.arrays.thumbnail import middle_slice
 from torchspdhg.arrays.types import ArrayLike, Device
 from torchspdhg.base.files import FilePath, as_path, atomic, check_output
-from torchspdhg.ct import Model, Scan, as_scan, held_out_error, split, with_emission
-from torchspdhg.ct.checks.trials import trial_solve
+from torchspdhg.ct import Model, Scan, as_scan, held_out_error, split, trial_solve, with_emission
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.operators import Radon

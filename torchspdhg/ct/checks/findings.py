@@ -21,7 +21,7 @@ def findings_in(notes: Iterable[str]) -> list[Finding]:
     """The warnings among a scan's notes, each of which ends with its cure in brackets."""
     found = []
     for note in map(as_note, notes):
-        if note.warns or note.kind in ("dead-row", "lost-views", "values"):
+        if note.warns or note.kind in ("lost-views", "values"):
             cure = re.search(r"\((--[^()]*)\)$", note)
             found.append({"kind": note.kind, "message": note.text, "cure": cure[1] if cure else ""})
     return found

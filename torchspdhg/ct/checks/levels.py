@@ -184,7 +184,9 @@ def _is_film(levels: np.ndarray, angles: np.ndarray) -> bool:
     """Whether the levels rise towards both ends of the scan, as the path through a film does."""
     angles = np.angle(np.exp(1j * angles) / np.exp(1j * angles).sum())  # in any order of tilting
     curve = np.polynomial.Polynomial.fit(angles, levels, 2)
-    _, slope, bend = curve.coef  # over angles that are scaled to run from −1 to 1
+    _, slope, bend = np.asarray(
+        curve.coef, float
+    )  # over angles that are scaled to run from −1 to 1
     return bool(bend > 0.6 * abs(slope) and (levels - curve(angles)).std() < 0.5 * levels.std())
 
 
@@ -228,6 +230,8 @@ def lost_views(plane: np.ndarray, masked: np.ndarray, air: Air | None) -> np.nda
     least = max(0.02 * contrast_of(plane), 2 * float(noise_of(plane)))
     blank, shifted = _odd_runs(smooth[views], noise, least)
     if air is not None:
+        if air.whole:  # a view with no beam may already have had its level set to zero
+            blank |= noise > max(8 * float(np.median(noise)), 0.02 * contrast_of(plane))
         if air.whole or air.varies:
             shifted &= noisy | ~air.seen[views]
         if air.varies:  # which may hide how abruptly a blank view comes
@@ -249,6 +253,8 @@ def _odd_runs(plane: np.ndarray, noise: np.ndarray, least: float) -> tuple[np.nd
     flat = sizes < np.minimum(2 * noise + _BLANK * np.quantile(sizes, 0.5), 0.5 * np.median(sizes))
     cuts = changes > np.where(flat[1:] == flat[:-1], _ABRUPT, _ABRUPT / 2) * usual
     runs = np.split(np.arange(len(plane)), np.flatnonzero(cuts) + 1)
+    bins = plane.shape[1]
+    edges = {*range(bins // 8), *range(bins - bins // 8, bins)}
     longest = max(range(len(runs)), key=lambda index: (~flat[runs[index]]).sum())
     # Walk away from the longest run, and compare each with the last view that was sound.
     for way, outwards in ((1, runs[longest + 1 :]), (-1, runs[:longest][::-1])):
@@ -260,8 +266,8 @@ def _odd_runs(plane: np.ndarray, noise: np.ndarray, least: float) -> tuple[np.nd
             if throughout > max(0.5 * abs(middle), _ABRUPT * typical, least):
                 shifted[run] = True
             elif flat[run].all() and sizes[sound] > 2 * sizes[run].max() and step.mean() < 0:
-                # After a post, a helix may well see nothing for a while.
-                blank[run] = len(run) <= 2 or sizes[sound] < 3 * np.median(sizes)
+                # Once a post has left by an edge, a helix may well see nothing for a while.
+                blank[run] = len(run) <= 2 or step.argmin() not in edges
             else:
                 sound = run[::way][-1]
     return blank, shifted

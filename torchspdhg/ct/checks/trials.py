@@ -11,7 +11,7 @@ from torchspdhg.ct._center import estimate_center
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._resampling import bin_pixels, select_views
 from torchspdhg.ct._scan import Scan
-from torchspdhg.ct._trial import trial_solve as trial_solve
+from torchspdhg.ct._trial import trial_solve
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Radon

@@ -79,7 +79,7 @@ class PlaceAxis(Correction):
         center, doubt = find_axis(survey.read, survey.geometry(), survey.rows, first)
         in_file = round(raw.file_bin(center), 2)
         text = f"found the rotation axis at bin {in_file:g}"
-        note = Note(f"{text}, but it is doubtful because {doubt} (--center)", "doubt")
+        note = Note(f"{text}, but it is doubtful because {doubt} (--center={in_file:g})", "doubt")
         survey.add(cls(raw.own_bin(in_file), in_file), note if doubt else Note(text))
 
     def geometry(self, geometry: Rotating, view_step: int) -> Rotating:
