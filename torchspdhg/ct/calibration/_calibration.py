@@ -1,5 +1,6 @@
 """Calibrating a scan: the coarse copies that it takes, and the values that come of it."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -9,14 +10,15 @@ import torch
 from torchspdhg.ct._center import middle_rows
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.calibration._coarse import CoarseScan, ReadRows, Sample
-from torchspdhg.ct.calibration._fit import fit
-from torchspdhg.ct.calibration._parameters import Parameter, changed, parameters_of
+from torchspdhg.ct.calibration._fit import Fit, fit, suspicious
+from torchspdhg.ct.calibration._moments import Verdict, by_moments
+from torchspdhg.ct.calibration._parameters import Parameter, changed, parameters_of, span_of
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
 
 _FEWEST_VIEWS, _FEWEST_BINS, _FEWEST_ROWS = 12, 24, 3
-_SEARCH_BINS, _CHECK_BINS = 24, 32
+_SEARCH_BINS, _CHECK_BINS = 24, {2: 48, 3: 24}
 _VAGUE = 3.0  # steps of a parameter: an uncertainty from which its value is doubtful
 # The last copy has a quarter of the bins, within these limits, by the number of dimensions.
 _FINAL_BINS = {2: (64, 256), 3: (48, 128)}
@@ -40,12 +42,16 @@ class Estimate:
 
 @dataclass(frozen=True)
 class Calibration:
-    """The estimates for a `given` geometry, and the residual's share of the data before and after."""
+    """The estimates for a `given` geometry, and the residual's share of the data before and after.
+
+    `by_moments` says that the moments of the views proved the given geometry wrong.
+    """
 
     given: Rotating
     estimates: tuple[Estimate, ...]
     before: float
     after: float
+    by_moments: bool
 
     @property
     def geometry(self) -> Rotating:
@@ -75,47 +81,92 @@ def require_suitable(geometry: Geometry) -> Rotating:
     return rotating
 
 
-@torch.no_grad()
-def calibrate(
-    geometry: Geometry, read: ReadRows, height: int, quick: bool = False, far: bool = True
-) -> Calibration:
-    """Find the geometry from the data, with the given one as the first guess.
+class Calibrator:
+    """Reads what a scan's calibration needs, and then finds its geometry.
 
     Args:
         geometry: The first guess.
         read: Gives a scan of some rows, with all its views and bins.
         height: The number of rows, which for a slice geometry is that of the stack.
-        quick: Whether one very coarse copy will do, as for a warning.
-        far: Whether to try values that are far from the given ones too.
+        quick: Whether very coarse copies will do, as for a warning.
     """
-    given = require_suitable(geometry)
-    fitted, rows, reader = given, range(height), read
-    if given.ndim == 2 or (given.rows_are_sinograms and _too_thin(given)):
-        fitted, rows = given.central_slice() or given, middle_rows(given, rows)
-        reader = lambda rows: _as_slices(read(rows), fitted)  # noqa: E731
-    factors = _factors(fitted, quick, far)
-    sample = Sample.of(fitted, reader, rows, factors[-1])
-    parameters = parameters_of(fitted, sample.axis_for) if far else parameters_of(fitted)
-    found = fit(fitted, parameters, [CoarseScan(sample, fitted, own) for own in factors], far)
-    estimates = (
-        _estimate(p, found.values.get(p.name), found.uncertainties[p.name]) for p in parameters
-    )
-    return Calibration(given, tuple(estimates), found.before, found.after)
+
+    @torch.no_grad()
+    def __init__(
+        self, geometry: Geometry, read: ReadRows, height: int, quick: bool = False
+    ) -> None:
+        self._given = given = require_suitable(geometry)
+        flat = given.ndim == 2 or (given.rows_are_sinograms and _too_thin(given))
+        self._fitted = fitted = (given.central_slice() or given) if flat else given
+        rows = middle_rows(given, range(height)) if flat else range(height)
+
+        def read_fitted(rows: range) -> Scan:
+            scan = read(rows)
+            return scan.mapped(scan.by_rows, fitted) if flat else scan
+
+        self._quick, self._factors = quick, _factors(fitted, quick)
+        self._sample = Sample.of(fitted, read_fitted, rows, self._factors[-1])
+
+    @classmethod
+    def of(cls, scan: Scan, quick: bool = False) -> "Calibrator":
+        """For a scan that is in memory. Of a batch, the middle item stands for all."""
+        geometry, scan = scan.geometry, scan.detach()
+        if scan.sinogram.ndim == 2:
+            return cls(geometry, lambda _: scan, 1, quick)
+        item = tuple(size // 2 for size in scan.sinogram.shape[:-3])
+        scan, axis = scan.mapped(lambda values: values[item]), geometry.ndim - 2
+
+        def read(rows: range) -> Scan:
+            cropped = geometry.resampled(range(geometry.shape[-1]), rows)
+            return scan.mapped(lambda values: values.narrow(axis, rows.start, len(rows)), cropped)
+
+        return cls(geometry, read, scan.sinogram.shape[axis], quick)
+
+    @functools.cached_property
+    def _verdict(self) -> Verdict | None:
+        """What the moments of a parallel scan call for, in the scan's own pixels."""
+        scan, factor = self._sample.scan, self._sample.factor
+        if not self._fitted.is_parallel_slice:
+            return None
+        plane, span = scan.filled().double().numpy(), span_of(self._fitted.angles)
+        if (
+            verdict := by_moments(plane, self._fitted.angles[self._sample.views], span)
+        ) is not None:
+            verdict.values["center"] = (verdict.values["center"] + 0.5) * factor - 0.5
+            verdict.uncertainties["center"] *= factor
+        return verdict
+
+    @torch.no_grad()
+    def suspects(self, poor_fit: bool) -> bool:
+        """Whether the geometry may be wrong, given whether a reconstruction fitted poorly.
+
+        This is cheap, and after a good fit it takes no projection.
+        """
+        if self._verdict is not None or not poor_fit:
+            return self._verdict is not None
+        level = CoarseScan(self._sample, self._fitted, self._factors[-1])
+        return suspicious(self._fitted, parameters_of(self._fitted), level)
+
+    @torch.no_grad()
+    def run(self) -> Calibration:
+        """Find the geometry."""
+        geometry, parameters = self._fitted, parameters_of(self._fitted, self._sample.axis_for)
+        levels = [CoarseScan(self._sample, geometry, factor) for factor in self._factors]
+        verdict = self._verdict
+        found = fit(geometry, parameters, levels, self._quick, verdict and verdict.values)
+        values, uncertainties = found.values, found.uncertainties
+        if verdict is not None and not _sharper(found, verdict):
+            values, uncertainties = verdict.values, uncertainties | verdict.uncertainties
+        estimates = (_estimate(p, values.get(p.name), uncertainties[p.name]) for p in parameters)
+        return Calibration(self._given, tuple(estimates), found.before, found.after, bool(verdict))
 
 
-def calibrate_scan(scan: Scan, quick: bool = False, far: bool = True) -> Calibration:
-    """Calibrate a scan that is in memory. Of a batch, the middle item stands for all."""
-    geometry, scan = scan.geometry, scan.detach()
-    if scan.sinogram.ndim == 2:
-        return calibrate(geometry, lambda _: scan, 1, quick, far)
-    item = tuple(size // 2 for size in scan.sinogram.shape[:-3])
-    scan, axis = scan.mapped(lambda values: values[item]), geometry.ndim - 2
-
-    def read(rows: range) -> Scan:
-        cropped = geometry.resampled(range(geometry.shape[-1]), rows)
-        return scan.mapped(lambda values: values.narrow(axis, rows.start, len(rows)), cropped)
-
-    return calibrate(geometry, read, scan.sinogram.shape[axis], quick, far)
+def _sharper(found: Fit, verdict: Verdict) -> bool:
+    """Whether the fit bears the moments out. It is then the better, since it makes no approximation."""
+    name = next(name for name in verdict.values if name != "center")
+    value, doubt = verdict.values[name], verdict.uncertainties[name]
+    agrees = abs(found.values.get(name, math.inf) - value) < 4 * doubt
+    return agrees and found.uncertainties[name] < 2 * doubt
 
 
 def _too_thin(panel: Rotating) -> bool:
@@ -124,18 +175,13 @@ def _too_thin(panel: Rotating) -> bool:
     return rows * _SEARCH_BINS < _FEWEST_ROWS * bins
 
 
-def _as_slices(scan: Scan, geometry: Rotating) -> Scan:
-    return scan.mapped(scan.by_rows, geometry)
-
-
-def _factors(geometry: Rotating, quick: bool, far: bool) -> list[int]:
+def _factors(geometry: Rotating, quick: bool) -> list[int]:
     """The binning of each coarse copy, from the coarsest."""
     views, *rows, bins = geometry.shape
-    final = _CHECK_BINS if quick else np.clip(bins / 4, *_FINAL_BINS[geometry.ndim])
+    final = _CHECK_BINS[geometry.ndim] if quick else np.clip(bins / 4, *_FINAL_BINS[geometry.ndim])
     # An image can fit any geometry to fewer views than it has pixels across.
     final = max(min(final, views), _SEARCH_BINS)
-    first = _SEARCH_BINS if far else final
-    sides = np.geomspace(first, final, 1 + math.ceil(math.log(final / first, 2.5)))
+    sides = np.geomspace(_SEARCH_BINS, final, 1 + math.ceil(math.log(final / _SEARCH_BINS, 2.5)))
     most = min(rows, default=bins) // _FEWEST_ROWS
     return sorted({int(np.clip(round(bins / side), 1, most)) for side in sides}, reverse=True)
 

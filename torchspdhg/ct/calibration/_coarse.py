@@ -34,7 +34,7 @@ _STEPS = {2: 16, 3: 12}  # of conjugate gradients, by the number of dimensions
 _BAND = 0.15, 0.45  # cycles per coarse pixel, between which the filter fades out
 _LOBES = 3  # of Lanczos's filter
 _TRUNCATED = 0.08  # an edge this high, relative to the peak, lies inside the object
-_PADDING = {2: 2.8, 3: 1.7}  # of the grid for such an object, by the number of dimensions
+_PADDING = {2: 2.8, 3: 2.2}  # of the grid for such an object, by the number of dimensions
 _USABLE = 0.7  # the share of a coarse pixel's rays that must have been measured
 _VIEWS_PER_BIN = {2: 3.0, 3: 1.6}  # in each turn, by the number of dimensions
 _MOST_TURNS = 4  # a longer helix has fewer views in each turn, down to one for each bin
@@ -99,8 +99,10 @@ class CoarseScan:
         self._usable = _filtered(_measured(scan), shrink) > _USABLE if scan.masked else None
         *rows, bins = data.shape[2:]
         self._filters = [*(_band_filter(side, False) for side in rows), _band_filter(bins, True)]
-        truncated = data[..., [0, -1]].abs().max() > _TRUNCATED
-        self._padding = _PADDING[geometry.ndim] if truncated else 0.0
+        #: Whether the object reaches beyond the first or the last bin, in any view.
+        self.truncated = bool(data[..., [0, -1]].abs().max() > _TRUNCATED)
+        self._padding = _PADDING[geometry.ndim] if self.truncated else 0.0
+        self._tall = bool(rows and data[..., [0, -1], :].abs().max() > _TRUNCATED)
         #: `F·b`, with a batch axis of length 1.
         self.data = self._weighed(data)
         #: `F` of white noise. What a solve leaves of it measures the redundancy of the rays.
@@ -120,6 +122,10 @@ class CoarseScan:
         side = int(min(2 * radius + 1, 1.35 * distance))
         if geometry.is_cone:
             geometry, rows = _centered_in_height(geometry, side / 2 / distance)
+        elif self._tall:  # the rays of laminography climb on through the grid
+            climb = geometry.arguments()["tilt"]
+            crossed = (rows[0] + side * abs(math.sin(climb))) / math.cos(climb)
+            rows = [round(min(crossed, max(side, rows[0])))]
         return Radon(geometry, shape or (*rows, side, side), size)
 
     def project(self, A: Radon, image: Tensor) -> Tensor:

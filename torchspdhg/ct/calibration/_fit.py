@@ -28,11 +28,16 @@ from torchspdhg.operators import Radon
 TRUST = 0.35
 _EXPLORING = 0.15  # in place of TRUST on the way, when other errors still swell the residual
 _CLOSE = {2: 0.02, 3: 0.04}  # a residual, as a share of the data, below which no value is far off
+_FAIR = 0.15  # a residual, likewise, up to which more overlap can make up for a worse fit
+_ROUGH = 0.1  # likewise, from which a truncated scan is searched for a distant geometry
+_SOLVED = 0.25  # a change of sign that leaves this share of the residual was the fault
 _FOLLOWED = {2: 2, 3: 1}  # how many of the best candidates are refined
 _MOST_JUMPS, _MOST_STEPS = 3, 8
 _NUDGE = 0.05  # coarse pixels, for a derivative
 _LONGEST_STEP = 3.0  # coarse pixels, beyond which the data are no longer linear in a parameter
 _SETTLED = 0.97  # a step that promises no smaller share of the squared residual is the last
+
+_Key = frozenset[tuple[str, float]]  # `Values`, for a cache
 
 
 class Trial(NamedTuple):
@@ -58,31 +63,62 @@ class Fit(NamedTuple):
 
 
 def fit(
-    geometry: Rotating, parameters: Sequence[Parameter], levels: Sequence[CoarseScan], far: bool
+    geometry: Rotating,
+    parameters: Sequence[Parameter],
+    levels: Sequence[CoarseScan],
+    quick: bool,
+    hint: Values | None = None,
 ) -> Fit:
-    """Refine on each of the `levels`, from the coarsest, and decide on the last.
+    """Search on the first and coarsest of the `levels`, refine on each, and decide on the last.
 
-    If the given values may be `far` off, the first level also tries the candidates.
+    A `hint` takes the place of the search. A `quick` fit takes less care over the uncertainty of the
+    values that stay.
     """
-    rivals: list[Values] = [{}]
-    if far:
-        # A doubted value can mimic the others' errors, so those have a turn without it.
-        plain = [p for p in parameters if p.doubt == 1]
-        rivals = [_Fitter(levels[0], geometry, plain).search(plain)]
-        doubted = [p for p in parameters if p.doubt > 1]
-        other = _Fitter(levels[0], geometry, parameters).search(doubted) if doubted else {}
-        rivals += [other] if any(p.name in other for p in doubted) else []
-    for level in levels[far:-1]:
+    rivals = [hint] if hint else _searched(geometry, parameters, levels[0])
+    for level in levels[1:-1]:
         fitter = _Fitter(level, geometry, parameters)
         rivals = [fitter.refine(values, _EXPLORING)[0].values for values in rivals]
     fitter = _Fitter(levels[-1], geometry, parameters)
     results = [fitter.refine(values, TRUST) for values in rivals]
     given = fitter.trial({})
-    best, jacobian = min(results, key=lambda result: fitter.score(result[0].values))
+    best, jacobian = results[0]
+    if any(trial.values for trial, _ in results):
+        best, jacobian = min(results, key=lambda result: fitter.score(result[0].values))
     if best.values and fitter.score(best.values) >= fitter.score({}):
         best, jacobian = given, fitter.linearised(given)
-    uncertainties = fitter.uncertainties(best, jacobian)
+    uncertainties = fitter.uncertainties(best, jacobian, quick)
     return Fit(best.values, uncertainties, fitter.share(given), fitter.share(best))
+
+
+def _searched(
+    geometry: Rotating, parameters: Sequence[Parameter], level: CoarseScan
+) -> list[Values]:
+    """The best values without the doubted parameters, and the best with them."""
+    # A doubted value can mimic the others' errors, so those have a turn without it.
+    plain = [p for p in parameters if p.doubt == 1]
+    doubted = [p for p in parameters if p.doubt > 1]
+    fitter = _Fitter(level, geometry, plain)
+    found = fitter.search(plain)
+    rivals = [found.values]
+    if doubted and fitter.share(found) > _CLOSE[geometry.ndim]:
+        other = _Fitter(level, geometry, parameters).search(doubted).values
+        rivals += [other] if any(p.name in other for p in doubted) else []
+    return rivals
+
+
+def suspicious(geometry: Rotating, parameters: Sequence[Parameter], level: CoarseScan) -> bool:
+    """Whether a whole fit is worth its cost, for a scan that a reconstruction fitted poorly.
+
+    An object that is wider than the detector is reason enough for that. Its geometry is suspected
+    only if the coarse residual is large too, or if a small change would clearly shrink it.
+    """
+    fitter = _Fitter(level, geometry, parameters)
+    given = fitter.trial({})
+    if any(p.lenient for p in parameters) or not level.truncated or fitter.share(given) > _ROUGH:
+        return True
+    return fitter.share(given) > _CLOSE[2] and bool(
+        fitter.aim(given, fitter.linearised(given), TRUST)[0]
+    )
 
 
 class _Fitter:
@@ -95,8 +131,9 @@ class _Fitter:
         self._units = np.array([p.step * level.factor for p in parameters])
         self._given = np.array([p.given for p in parameters])
         # The trial of the given values and the latest one; and what every score was made of.
-        self._trials: dict[frozenset[tuple[str, float]], Trial] = {}
-        self._shares: dict[frozenset[tuple[str, float]], tuple[float, float]] = {}
+        self._trials: dict[_Key, Trial] = {}
+        self._shares: dict[_Key, float] = {}
+        self._redundancies: dict[_Key, float] = {}
 
     def trial(self, values: Values) -> Trial:
         """Solve for the image of the geometry with these values."""
@@ -121,21 +158,40 @@ class _Fitter:
         score is the log-likelihood of that, `ν·log(ρ/ν)`, with the penalty for changed values on `ρ`.
         """
         if (key := frozenset(values.items())) not in self._shares:
-            trial, noise = self.trial(values), self._level.noise
-            left = self._level.solve(trial.rays, noise)[1]
-            self._shares[key] = self.share(trial) ** 2, float(left.norm() / noise.norm()) ** 2
-        data, redundancy = (max(share, 1e-30) for share in self._shares[key])
-        return redundancy * math.log(data * self._penalty(values, trust) / redundancy)
+            self._shares[key] = max(self.share(self.trial(values)) ** 2, 1e-30)
+        # Only a large change counts for ν. A small one, or a fan, makes opposite rays interleave that
+        # would have met. That lowers ν, but such rays test a real object no less.
+        moves = np.abs(self._vector(values) - self._given) / self._units
+        far = (
+            p.name for p, move in zip(self._parameters, moves, strict=True) if move > _LONGEST_STEP
+        )
+        overlap = {name: values[name] for name in far if name != "fan"}
+        if (own := frozenset(overlap.items())) not in self._redundancies:
+            noise, rays = self._level.noise, self._level.rays(changed(self._geometry, overlap))
+            left = self._level.solve(rays, noise)[1]
+            self._redundancies[own] = max(float(left.norm() / noise.norm()) ** 2, 1e-30)
+        redundancy = self._redundancies[own]
+        # More overlap is no excuse for a poor fit, which a rig's posts would give to any geometry.
+        if values and self._shares[key] > max(self.share(self.trial({})), _FAIR) ** 2:
+            return math.inf
+        return redundancy * math.log(self._shares[key] * self._penalty(values, trust) / redundancy)
 
-    def search(self, suspects: Sequence[Parameter]) -> Values:
+    def search(self, suspects: Sequence[Parameter]) -> Trial:
         """Refine the given values. While that leaves much, jump to a suspect's best candidate."""
         start: Values = {}
         best, last = self.refine(start, _EXPLORING)[0], None
         score = functools.partial(self.score, trust=_EXPLORING)
+        lenient = any(p.lenient for p in suspects)
         for _ in range(_MOST_JUMPS):
-            if self.share(best) < _CLOSE[self._geometry.ndim]:
+            if self.share(best) < _CLOSE[self._geometry.ndim] and (last or not lenient):
                 break
             jumps = [(p.name, own) for p in suspects if p.name != last for own in p.candidates]
+            # A wrong sign is the commonest large error, and finding it saves trying the rest.
+            signs = [(name, own) for name, own in jumps if own[name] == -self._given_of(name)]
+            enough = _SOLVED * self.share(self.trial(start))
+            jumps = [
+                own for own in signs if self.share(self.trial(start | own[1])) < enough
+            ] or jumps
             jumps.sort(key=lambda jump: score(start | jump[1]))
             jumps = [jump for jump in jumps if score(start | jump[1]) < score(start)]
             if not jumps:
@@ -144,14 +200,14 @@ class _Fitter:
                 found = self.refine(start | jump, _EXPLORING)[0]
                 best = min(best, found, key=lambda trial: score(trial.values))
             last, start = jumps[0][0], start | jumps[0][1]
-        return best.values
+        return best
 
     def refine(self, values: Values, trust: float) -> tuple[Trial, np.ndarray]:
         """Take Gauss–Newton steps. Also returns the last linearisation."""
         here = self.trial(values)
         for _ in range(_MOST_STEPS):
             jacobian, cost = self.linearised(here), self._cost(here, trust)
-            aim, promised = self._aim(here, jacobian, trust)
+            aim, promised = self.aim(here, jacobian, trust)
             if aim == here.values or (new := self._step(here, aim, trust)) is here:
                 break
             here = new
@@ -172,13 +228,15 @@ class _Fitter:
             columns.append((level.project(rays, trial.image) - base) / nudge)
         return level.solve(trial.rays, torch.cat(columns))[1].flatten(1).double().numpy()
 
-    def uncertainties(self, best: Trial, jacobian: np.ndarray) -> Values:
+    def uncertainties(self, best: Trial, jacobian: np.ndarray, quick: bool) -> Values:
         """How far each parameter can go, with the others following, before it would be changed back."""
         covariance, found = np.linalg.inv(_normal_matrix(jacobian)) * best.squares, {}
+        full_turn = changed(self._geometry, best.values).full_turn
         for index, parameter in enumerate(self._parameters):
             # By the linear model, this move doubles the squared residual.
             move = self._units * covariance[index] / math.sqrt(covariance[index, index] or 1.0)
-            stretch = 1.0 if self._geometry.full_turn else self._stretch(best, move)
+            linear = full_turn or (quick and parameter.name not in best.values)
+            stretch = 1.0 if linear else self._stretch(best, move)
             found[parameter.name] = TRUST * parameter.doubt * stretch * float(move[index])
         return found
 
@@ -195,7 +253,7 @@ class _Fitter:
                 return max(size / math.sqrt(rise), size / 2)
         return math.inf
 
-    def _aim(self, here: Trial, jacobian: np.ndarray, trust: float) -> tuple[Values, float]:
+    def aim(self, here: Trial, jacobian: np.ndarray, trust: float) -> tuple[Values, float]:
         """The best values by the linear model, over every choice of those that may change."""
         normal, slope = _normal_matrix(jacobian), jacobian @ here.residual.double().numpy().ravel()
         now, squares = self._vector(here.values), here.squares
@@ -234,6 +292,9 @@ class _Fitter:
     def _values(self, vector: np.ndarray) -> Values:
         pairs = zip(self._parameters, vector.tolist(), strict=True)
         return {p.name: p.clipped(value) for p, value in pairs if value != p.given}
+
+    def _given_of(self, name: str) -> float:
+        return next(p.given for p in self._parameters if p.name == name)
 
     def _vector(self, values: Mapping[str, float]) -> np.ndarray:
         return np.array([values.get(p.name, p.given) for p in self._parameters])

@@ -5,7 +5,7 @@ from typing import Any
 
 from torchspdhg.base.notes import Note
 from torchspdhg.ct._scan import Scan
-from torchspdhg.ct.calibration._calibration import calibrate, calibrate_scan, require_suitable
+from torchspdhg.ct.calibration._calibration import Calibrator, require_suitable
 from torchspdhg.ct.calibration._report import Report, repeating
 from torchspdhg.ct.corrections import Pipeline
 from torchspdhg.ct.corrections._mends import Mends
@@ -49,7 +49,8 @@ def calibrate_file(
         rows = raw.rows if stored.ndim == 2 else range(raw.height)
         turns = abs(stored.angles[-1] - stored.angles[0]) / 6.2 if stored.orbit == "helix" else 1
         step = max(int(len(stored) / turns / _ENOUGH_VIEWS), 1) if stored.ndim == 3 else 1
-        found = calibrate(pipeline.geometry(rows, step), _reader(pipeline, rows, step), len(rows))
+        read = _reader(pipeline, rows, step)
+        found = Calibrator(pipeline.geometry(rows, step), read, len(rows)).run()
         report = Report(found, raw.file_bin, stored.angles, Mends.of(pipeline).reverse)
         flags, notes = flags | report.flags(), notes + report.notes()
         # Parallel slices that turn out to be a cone have its other values still to find.
@@ -66,7 +67,7 @@ def _reader(pipeline: Pipeline, rows: range, view_step: int) -> Callable[[range]
 
 def calibrated(scan: Scan) -> Scan:
     """The scan with the geometry that its data tell, and with notes on each value."""
-    found = calibrate_scan(scan)
+    found = Calibrator.of(scan).run()
     report = Report(found)
     notes = *report.notes(), repeating(report.flags(), ", in this scan's own pixels and views")
     return scan.replace(geometry=found.geometry, notes=(*scan.notes, *notes))

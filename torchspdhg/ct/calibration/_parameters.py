@@ -31,6 +31,7 @@ class Parameter:
         candidates: Values from which to start if the given one is far off.
         doubt: Multiplies the uncertainty of a value that is seldom wrong, and is easily mimicked.
         usual: Values that are preferred if one lies within the uncertainty.
+        lenient: Whether the given value would fit any data well, so that a good fit proves nothing.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Parameter:
     candidates: Sequence[Values] = ()
     doubt: float = 1.0
     usual: Sequence[float] = ()
+    lenient: bool = False
 
     def clipped(self, value: float) -> float:
         """The nearest value within the limits, which widen to hold the given one."""
@@ -62,13 +64,19 @@ def parameters_of(
 
     # About an axis near the edge few rays are measured twice, so any data fit. It is not sought there.
     middle, center = (bins - 1) / 2, geometry.center
-    limits = min(0.12 * bins, center - 0.1 * bins), max(0.88 * bins, center + 0.1 * bins)
-    across = middle + bins * _either_way(0, 0.06, 0.12, 0.2)
-    add("center", center, 1.0, limits, tried=across)
+    inner = min(0.12 * bins, center - 0.1 * bins), max(0.88 * bins, center + 0.1 * bins)
+    add("center", center, 1.0, inner, tried=middle + bins * _either_way(0, 0.06, 0.12, 0.2))
     if geometry.is_cone:
         along = (rows - 1) / 2 + max(rows, bins / 2) * _either_way(0, 0.4)
         add("center_row", given["center_row"], 5.0, (-bins / 2, rows + bins / 2), tried=along)
-        add("roll", given["tilt"], 2 / bins, (-0.5, 0.5), tried=np.deg2rad(_either_way(8)))
+        add(
+            "roll",
+            given["tilt"],
+            2 / bins,
+            (-0.5, 0.5),
+            tried=np.deg2rad(_either_way(8)),
+            usual=[0],
+        )
     elif "tilt" in given:
         climbs = np.deg2rad(_either_way(10, 25, 40, 55, 70))
         add("laminography", given["tilt"], 2 / bins, (-_STEEPEST, _STEEPEST), tried=climbs)
@@ -78,17 +86,21 @@ def parameters_of(
         add("fan", fan, 5 / bins, limits, tried=fans, doubt=1 if fan else _DOUBT, usual=[-fan])
     if geometry.orbit == "helix":
         pitch, height = given["pitch"], rows * geometry.voxel_size
-        pitches = [-pitch, *height * _either_way(0.15, 0.3, 0.5, 0.75, 1.1, 1.6, 2.3)]
-        limits = -4 * height, 4 * height
-        add("pitch", pitch, geometry.voxel_size, limits, tried=pitches, usual=[-pitch])
-    elif count := even_steps(geometry.angles):
-        span = float(np.ptp(geometry.angles)) * count / (count - 1)
+        pitches = height * _either_way(0.15, 0.3, 0.5, 0.75, 1.1, 1.6, 2.3)
+        axis = float(np.clip(axis_for(geometry), *inner))
+        also = {"center": axis} if abs(axis - center) > bins / 50 else {}
+        starts = [{"pitch": own} | also for own in [-pitch, *pitches.tolist()]]
+        limits, step = (-4 * height, 4 * height), geometry.voxel_size
+        steep = abs(pitch) > 1.3 * height
+        found.append(Parameter("pitch", pitch, step, limits, starts, usual=[-pitch], lenient=steep))
+    elif span := span_of(geometry.angles):
+        count = even_steps(geometry.angles)
         usual = [turn * ends for turn in (math.pi, math.tau) for ends in (1, count / (count - 1))]
         # Less than a half turn fits any data too. And an axis that was found under a wrong span is wrong.
         axes = {turn: axis_for(_with_span(geometry, turn)) for turn in (math.pi, math.tau)}
-        spans = [*np.deg2rad([180, 215, 260, 310]).tolist(), 2 * span]
+        spans = np.deg2rad([180, 215, 260, 310]).tolist()
         starts = [{"span": own, "center": axis} for own in spans for axis in {center, middle}]
-        starts += [{"span": turn, "center": float(np.clip(axes[turn], *limits))} for turn in axes]
+        starts += [{"span": turn, "center": float(np.clip(axes[turn], *inner))} for turn in axes]
         limits = math.radians(80), 2.1 * math.tau
         found.append(Parameter("span", span, 4 / bins, limits, starts, _DOUBT, usual))
     return found
@@ -107,6 +119,12 @@ def even_steps(angles: np.ndarray) -> int:
     return int(counts.sum()) + 1 if even else 0
 
 
+def span_of(angles: np.ndarray) -> float:
+    """The range that even angles were typed as, a step for each view, in radians; else 0."""
+    count = even_steps(angles)
+    return float(np.ptp(angles)) * count / (count - 1) if count else 0.0
+
+
 def changed(geometry: Rotating, values: Mapping[str, float]) -> Rotating:
     """The geometry with some parameters set. The others stay as they are, to the bit."""
     for name, change in _CHANGES.items():
@@ -116,9 +134,8 @@ def changed(geometry: Rotating, values: Mapping[str, float]) -> Rotating:
 
 
 def _with_span(geometry: Rotating, span: float) -> Rotating:
-    angles, count = geometry.angles, even_steps(geometry.angles)
-    scale = span * (count - 1) / count / np.ptp(angles)
-    return geometry.replace(angles=angles[0] + scale * (angles - angles[0]))
+    angles = geometry.angles
+    return geometry.replace(angles=angles[0] + span / span_of(angles) * (angles - angles[0]))
 
 
 def _with_fan(geometry: Rotating, fan: float) -> Rotating:

@@ -10,16 +10,15 @@ from torchspdhg.base.notes import Note, as_note
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.calibration._calibration import (
     Calibration,
+    Calibrator,
     Estimate,
-    calibrate_scan,
     obstacle,
 )
 from torchspdhg.ct.calibration._parameters import NARROWEST_FAN, even_steps
 from torchspdhg.ct.checks.findings import Finding, finding
 from torchspdhg.geometry.rotating import Rotating
 
-# The misfits of a run from which its geometry is checked, and from which distant values are tried.
-_SUSPECT, _FAR_OFF = 1.3, 1.3
+_SUSPECT = 1.3  # the misfit of a run from which its geometry is checked
 NOTED = "calibration"  # the kind of the notes
 _EXPLAINED = 0.75  # a warning needs the residual to fall to this share
 _CLEAR = 1.5  # and a value to move by this many of its uncertainties
@@ -137,6 +136,10 @@ class Report:
             notes.append(Note("calibrated the sense of rotation: it is the other way", NOTED))
         before, after = self._calibration.before, self._calibration.after
         text = f"calibration took the coarse residual from {before:.1%} to {after:.1%} of the data"
+        if self._calibration.by_moments:
+            text = (
+                "calibration went by the moments of the views, which the given geometry contradicts"
+            )
         if not any(e.changed for e in self._calibration.estimates):
             text = f"calibration left the geometry as it was; the coarse residual is {after:.1%} of the data"
         return [*notes, Note(text, NOTED)]
@@ -160,11 +163,19 @@ class Report:
     def warnings(self, misfit: float) -> list[Finding]:
         """One for each value that is clearly wrong, the clearest first."""
         moves = {e.name: abs(e.after - e.before) / e.uncertainty for e in self._estimates.values()}
-        found = [(moves[name], *self._fault(name)) for name in moves if moves[name] > _CLEAR]
+        names = [name for name in moves if moves[name] > _CLEAR]
+        if len(names) > 1:  # an axis that was found under a wrong geometry is a mere symptom
+            names = [name for name in names if name != "center"]
+        found = [(moves[name], *self._fault(name)) for name in names]
         gain = self._calibration.before / max(self._calibration.after, 1e-30)
-        evidence = f"the residual is {misfit:.2g} times what noise explains, and a coarse fit is"
+        evidence = (
+            f"the residual is {misfit:.2g} times what noise explains, and a coarse fit is "
+            f"{gain:.2g} times closer"
+        )
+        if self._calibration.by_moments:
+            evidence = "the views contradict each other, but agree"
         return [
-            finding(kind, f"{evidence} {gain:.2g} times closer {text}", "--calibrate")
+            finding(kind, f"{evidence} {text}", "--calibrate")
             for _, kind, text in sorted(found, reverse=True)
         ]
 
@@ -174,7 +185,7 @@ class Report:
         if name == "fan" and not math.isfinite(own.before):
             return (
                 "fan",
-                f"as a fan beam than a parallel one, with the source {after} from the axis",
+                f"as a fan beam, not a parallel one, with the source {after} from the axis",
             )
         if name == "fan" and self._turns_back:
             return "sense", "with the sense of rotation reversed"
@@ -202,15 +213,22 @@ def with_wrong_geometry(known: list[Finding], scan: Scan, misfit: float) -> list
     """A run's `known` warnings, revised if another geometry clearly explains its `misfit`.
 
     The geometry's warnings then take the place of those that a wrong geometry sets off falsely.
-    A scan that fits as well as its noise allows costs nothing here.
+    A scan that fits as well as its noise allows costs nothing here, but for the moments of one
+    parallel sinogram, which can show a fault that an image would hide.
     """
     kinds = {entry["kind"] for entry in known}
     calibrated = any(as_note(note).kind == NOTED for note in scan.notes)
-    if not misfit > _SUSPECT or calibrated or kinds & _OVERRIDING or obstacle(scan.geometry):
+    poor_fit = misfit > _SUSPECT
+    if calibrated or kinds & _OVERRIDING or obstacle(scan.geometry):
         return known
-    calibration = calibrate_scan(scan, quick=True, far=misfit > _FAR_OFF)
+    if not (poor_fit or scan.geometry.is_parallel_slice):
+        return known
+    if not (calibrator := Calibrator.of(scan, quick=True)).suspects(poor_fit):
+        return known
+    calibration = calibrator.run()
     found = Report(calibration).warnings(misfit)
-    if not found or calibration.after > _EXPLAINED * calibration.before:
+    explained = calibration.by_moments or calibration.after < _EXPLAINED * calibration.before
+    if not (found and explained):
         return known
     # A fault that is named already has a more direct cure.
     named = {entry["kind"] for entry in found}
