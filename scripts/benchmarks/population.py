@@ -5,7 +5,8 @@
 Each scan of tests/population is written to a file, read by `tsp.load` with the options that its user
 would give, and solved by `tsp.reconstruct` to a gap of 1e-2 or for 40 epochs. Its error is
 `‖image − truth‖ / ‖truth‖` in the field of view, after fitting a level or a scale that the data leave
-open. A warning is an entry of `Result.warnings`, a doubt about the axis, or a guess at the angles.
+open. A warning is a doubt about the axis, a guess at the angles, or an entry of `Result.warnings` other
+than `epoch-limit`.
 
 - A sound scan is *harmed* if its error is over 1.05 times that with `mend=False`.
 - It has a *false warning* if it has any, or is refused. `level` is true where there are no flats and

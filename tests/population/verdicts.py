@@ -91,6 +91,7 @@ def _record(verdict, case, scan, result):
     verdict.error, verdict.misfit = case.error(result), float(result.misfit)
     verdict.corrections = [str(note) for note in scan.notes if note.kind == "mend"]
     said = {entry["kind"]: entry["message"] for entry in result.warnings}
+    said.pop("epoch-limit", None)  # which tells of our own cap, and nothing of the scan
     for note in scan.notes:
         if note.kind == "doubt" and note not in said.values():
             said.setdefault("center" if "--center" in note else "doubt", str(note))

@@ -16,7 +16,7 @@ import scipy
 import torch
 
 from torchspdhg.arrays.noise import NORMAL_MEDIAN
-from torchspdhg.ct._center_matching import vertex
+from torchspdhg.ct._center_matching import has_opposite_rays, vertex
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct._trial import trial_solve
@@ -38,6 +38,7 @@ _DETAIL_WEIGHT = 1.5  # of TV, over the detail's deviation and the root of the n
 # Where the objective rose by this share within four bins, its lowest point was within one of the axis.
 _RISE_FOR_ONE_BIN = 0.005
 _DECISIVE = 0.3  # bins of uncertainty, beyond which a fit of the whole object is not trusted
+_PULL = 5.0  # on that uncertainty: in a short arc, what passes by draws the lowest point aside
 _FINEST = 0.15  # of a trial's bin: no parabola places the axis better
 
 
@@ -59,10 +60,11 @@ def air_share(plane: np.ndarray) -> float:
     smooth = scipy.ndimage.uniform_filter1d(plane, 2 * max(1, plane.shape[1] // 64), mode="nearest")
     edges = smooth[:, [0, -1]]
     noise = np.median(np.abs(np.diff(edges, axis=0))) / NORMAL_MEDIAN
-    lowest, contrast = np.quantile(smooth.min(1), 0.1), np.median(np.ptp(smooth, axis=1))
-    share = float((edges.max(1) <= lowest + 0.03 * contrast + 4 * noise).mean())
+    lowest, ranges = np.quantile(smooth.min(1), 0.1), np.ptp(smooth, axis=1)
+    share = float((edges.max(1) <= lowest + 0.03 * np.median(ranges) + 4 * noise).mean())
     # The rough shoulders of a wide object pass for noisy air in some views, though not in all.
-    return share if contrast >= (8 if share > ALL_AIR else 30) * noise else 0.0
+    clear = np.median(ranges) >= 8 * noise if share > ALL_AIR else ranges.max() >= 40 * noise
+    return share if clear else 0.0
 
 
 @torch.no_grad()
@@ -100,7 +102,10 @@ def _tried(planes: np.ndarray, geometry: Rotating, guess: float, everywhere: boo
         promising = values.max() > (1.1 if air > _SOME_AIR else 2) * values.min()
     if promising:
         found = _Contest.whole(planes, geometry).closely(start)
-        if found.uncertainty <= (1 if air > _SOME_AIR else _DECISIVE):
+        if air > _SOME_AIR and math.isfinite(found.uncertainty):
+            pulled = air <= ALL_AIR and not has_opposite_rays(geometry)
+            return Trial(found.center, found.uncertainty * (_PULL if pulled else 1))
+        if found.uncertainty <= _DECISIVE:
             return found
     contest = _Contest.detail(planes, geometry)
     if not everywhere:
