@@ -25,6 +25,8 @@ from torchspdhg.ct.calibration._parameters import Parameter, Values, changed
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Radon
 
+# On sound scans of ellipsoids, the coarse grid's bias was at most 0.16 in this unit, and mostly below
+# 0.05. The other shares were set on the population's fitting seeds 0 to 60.
 TRUST = 0.35
 _EXPLORING = 0.15  # in place of TRUST on the way, when other errors still swell the residual
 _CLOSE = {2: 0.02, 3: 0.04}  # a residual, as a share of the data, below which no value is far off

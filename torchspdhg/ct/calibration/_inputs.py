@@ -1,7 +1,10 @@
 """Calibrating a file through its options, or a scan that is in memory."""
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
 
 from torchspdhg.base.notes import Note
 from torchspdhg.ct._scan import Scan
@@ -47,7 +50,7 @@ def calibrate_file(
         pipeline = pipeline_of(upright | options | parsers.parsed(flags, LOADING))
         raw, stored = pipeline.raw, pipeline.detector_geometry()
         rows = raw.rows if stored.ndim == 2 else range(raw.height)
-        turns = abs(stored.angles[-1] - stored.angles[0]) / 6.2 if stored.orbit == "helix" else 1
+        turns = max(np.ptp(stored.angles) / math.tau, 1)
         step = max(int(len(stored) / turns / _ENOUGH_VIEWS), 1) if stored.ndim == 3 else 1
         read = _reader(pipeline, rows, step)
         found = Calibrator(pipeline.geometry(rows, step), read, len(rows)).run()
@@ -57,6 +60,8 @@ def calibrate_file(
         if stored.divergent or not found.geometry.divergent or raw.height == 1:
             break
         upright = {"axis_tilt": 0.0}
+    if not stated.divergent and "source_to_detector" in flags:  # the voxels keep their size
+        flags["source_to_axis"] = flags["source_to_detector"]
     notes.append(repeating(flags))
     return {"options": flags, "notes": [[note.text, note.kind] for note in notes]}
 
