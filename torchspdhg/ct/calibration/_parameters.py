@@ -59,8 +59,11 @@ def parameters_of(
     given, (*_, rows, bins) = geometry.arguments(), geometry.shape
     found: list[Parameter] = []
 
-    def add(name: str, *settings: Any, tried: Iterable[float], **more: Any) -> None:
-        found.append(Parameter(name, *settings, [{name: float(value)} for value in tried], **more))
+    def add(
+        name: str, value: float, step: float, limits: Any, tried: Iterable[float], **more: Any
+    ) -> None:
+        candidates = [{name: float(own)} for own in tried]
+        found.append(Parameter(name, value, step, limits, candidates, **more))
 
     # About an axis near the edge few rays are measured twice, so any data fit. It is not sought there.
     middle, center = (bins - 1) / 2, geometry.center
@@ -154,7 +157,7 @@ def _with_fan(geometry: Rotating, fan: float) -> Rotating:
         "source_to_axis": min(geometry.source_radius, distance),
     }
     if not geometry.divergent:
-        geometry = FanBeam(**geometry.arguments(), **changes)
+        geometry = FanBeam(**(geometry.arguments() | changes))
     geometry = geometry.replace(**changes)
     if fan >= 0:
         return geometry
