@@ -189,6 +189,8 @@ def test_a_stored_volume_goes_on_with_the_weight_that_it_began_with(name, memory
         result = volume_run(path, epochs, memory=memory)
         assert result.history["epoch"][[0, -1]].tolist() == [6, epochs]
         assert result.settings["tv"] == weight and result.certified
+    with pytest.raises(tsp.InputError, match="other data or other settings"):
+        volume_run(path, 12, memory=memory, smoothing=3)
     assert relative(result.image, volume_run(None, 10, tv=weight).image) < 5e-3
 
 

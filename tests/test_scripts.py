@@ -114,7 +114,7 @@ def test_the_quick_benchmarks(tmp_path):
     pytest.importorskip("triton")
     pytest.importorskip("odl", "1.0")  # which refuses the oldest NumPy
     python(SCRIPTS / "benchmarks/run.py", "-o", tmp_path, "--quick", "--peer-seconds", "1")
-    assert (tmp_path / "results.md").read_text(encoding="utf-8").count("## ") == 15
+    assert (tmp_path / "results.md").read_text(encoding="utf-8").count("## ") >= 18
     assert (tmp_path / "time-to-solution.png").exists()
 
 

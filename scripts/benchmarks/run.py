@@ -19,6 +19,7 @@ PARTS = (
     "batches",
     "volumes",
     "population",
+    "calibration",
     "gpu_counts",
     "subsets",
     "solution",

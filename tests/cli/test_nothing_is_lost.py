@@ -133,3 +133,55 @@ def test_two_calls_cannot_share_a_checkpoint(tmp_path):
         tsp.reconstruct(*small_scan(8, 6), checkpoint=tmp_path / "state", callback=second).epochs
         == 1
     )
+
+
+def test_resume_replaces_only_the_runs_own_files(cli, tmp_path, monkeypatch):
+    write_exchange(path := tmp_path / "scan.h5")
+    (mine := tmp_path / "mine.png").write_text("mine")
+    arguments = "reconstruct", path, "-o", tmp_path / "x.npy", *SHORT, "--plot"
+    with monkeypatch.context() as patch:
+        patch.setattr(_messages, "outlook", lambda *_: signal.raise_signal(signal.SIGINT) or "")
+        assert cli(*arguments, tmp_path / "x.png")[0] == 130
+    assert cli(*arguments, mine, "--resume")[0] == 2 and mine.read_text() == "mine"
+    assert cli(*arguments, tmp_path / "x.png", "--resume")[0] == 0
+    assert {entry.name for entry in tmp_path.iterdir()} == {"scan.h5", "mine.png", "x.npy", "x.png"}
+
+
+def test_a_linked_folder_takes_the_slabs_and_goes_on_after_the_input_is_touched(cli, tmp_path):
+    write_exchange(path := tmp_path / "scan.h5", rows=12)
+    (fast := tmp_path / "fast").mkdir()
+    (link := tmp_path / "link").symlink_to(fast)
+    arguments = (
+        "reconstruct",
+        path,
+        "-o",
+        tmp_path / "x.npy",
+        "--tv-3d",
+        "--checkpoint",
+        link,
+        *SHORT,
+    )
+    assert cli(*arguments, "--memory", "500kB")[0] == 0
+    assert link.is_symlink() and (fast / "plan.json").exists()
+    os.utime(path, (0, 0))
+    status, out, err = cli(*arguments, "--memory", "300kB", "--resume", "--epochs", 4)
+    assert status == 0 and "4 epochs" in out and "keeps the slabs that it began with" in err
+
+
+def test_a_folder_that_only_looks_like_a_checkpoint_is_spared(cli, tmp_path):
+    write_exchange(path := tmp_path / "scan.h5")
+    (folder := tmp_path / "mine/2024").mkdir(parents=True)
+    for file in (folder / "data.txt", folder.parent / "owner"):
+        file.write_text("mine")
+    before = contents(tmp_path)
+    arguments = (
+        "reconstruct",
+        path,
+        "-o",
+        tmp_path / "x.npy",
+        "--tv-3d",
+        "--checkpoint",
+        folder.parent,
+    )
+    assert [cli(*arguments, flag)[0] for flag in ("--resume", "--overwrite")] == [2, 2]
+    assert contents(tmp_path) == before

@@ -11,8 +11,6 @@ from tests.helpers import relative, small_scan, turn, write_exchange
 from torchspdhg.batch import _jobs, _plan, _tasks
 from torchspdhg.io import OpenScan
 
-pytestmark = pytest.mark.filterwarnings("ignore::torchspdhg.TorchspdhgWarning")
-
 CONE = {"source_to_axis": 100, "source_to_detector": 200}
 
 
@@ -91,7 +89,6 @@ def test_what_slabs_cannot_do_is_refused_before_the_scan_is_read(extra, cli, tmp
         ({"allow_negative": True, "bounds": "0:1"}, "--allow-negative has no effect"),
     ],
 )
-@pytest.mark.filterwarnings("default::torchspdhg.TorchspdhgWarning")
 def test_an_option_with_no_effect_says_so_everywhere(options, message, cli, tmp_path):
     write_exchange(path := tmp_path / "scan.h5")
     options |= {"epochs": 1, "tol": 0}
@@ -164,3 +161,31 @@ def test_the_small_grid_from_the_field(data):
     with np.load(folder / "truth.npz") as stored:
         truth, judged = (stored[name][24:72, 24:72] for name in ("truth", "judged"))
     assert relative(image[len(image) // 2].numpy()[judged], truth[judged]) < 0.06
+
+
+def test_a_dead_row_is_warned_of_however_the_volume_is_solved(cli, tmp_path):
+    sinograms = np.array(small_scan(24, 20)[0].expand(30, -1, -1))
+    sinograms[5] = np.nan
+    np.save(path := tmp_path / "scan.npy", sinograms)
+    options = {
+        "angles": "0:180",
+        "axes": "rows,views,bins",
+        "values": "line-integrals",
+        "epochs": 1,
+        "tol": 0,
+    }
+    for extra in ((), ("--tv-3d", "--memory", "400kB")):
+        out = cli(
+            "reconstruct",
+            path,
+            "-o",
+            tmp_path / "x.npy",
+            "--overwrite",
+            "--json",
+            *flags(options),
+            *extra,
+        )[1]
+        assert "dead-row" in [entry["kind"] for entry in json.loads(out)["warnings"]]
+    assert "dead-row" in [
+        entry["kind"] for entry in in_batch(path, tmp_path / "all", **options).warnings
+    ]

@@ -155,11 +155,19 @@ def test_tgv_with_no_bound_is_certified_on_a_batch_of_slices():
         assert (history["gap"] >= 1 - optimum / history["objective"] - 1e-7).all()
 
 
-@pytest.mark.parametrize("scale", [1e-24, 1e22])
-@pytest.mark.parametrize("memory", [None, TIGHT])
-def test_extreme_data_are_refused(scale, memory):
+@pytest.mark.parametrize(
+    ("scale", "where"),
+    [
+        (1e-24, {}),
+        (1e-24, {"memory": TIGHT}),
+        (1e22, {"memory": TIGHT}),
+        (1e-24, {"devices": ["cpu"] * 2}),
+    ],
+)
+def test_extreme_data_are_refused_and_leave_no_checkpoint(scale, where, tmp_path):
     with pytest.raises(tsp.InputError, match="float64"):
-        tsp.reconstruct(scale * DATA, CONE, tv=0.5 * scale, memory=memory)
+        tsp.reconstruct(scale * DATA, CONE, tv=0.5 * scale, checkpoint=tmp_path / "state", **where)
+    assert not any(tmp_path.iterdir())
 
 
 def test_a_contradicted_bound_is_withdrawn_in_slabs_too(monkeypatch):

@@ -7,7 +7,8 @@ class Note(str):
     """A text with a `kind`, so that programs need not search its words.
 
     The kinds of a scan's notes are "info", "step" (asked for), "mend" (done unasked), "guess",
-    "doubt" and "missing", and those that results repeat as warnings: "level", "fields", "tilt", "dead-row".
+    "doubt" and "missing", and those that results repeat as warnings: "level", "fields", "tilt", "dead-row",
+    "lost-views" and "values".
 
     Args:
         text: What to say.
@@ -24,7 +25,7 @@ class Note(str):
     @property
     def warns(self) -> bool:
         """Whether it tells of a fault that was not mended."""
-        return self.kind in ("level", "fields", "tilt", "dead-row")
+        return self.kind in ("level", "fields", "tilt", "dead-row", "lost-views", "values")
 
     @property
     def text(self) -> str:

@@ -17,7 +17,7 @@ import torch
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.arrays.thumbnail import thumbnail_png
 from torchspdhg.base.files import atomic, remove
-from torchspdhg.base.notes import Note
+from torchspdhg.base.notes import Note, as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.base.version import VERSION
 from torchspdhg.batch._jobs import Job
@@ -186,7 +186,9 @@ def _solve(source: OpenScan, job: Job, plan: dict[str, Any], first: int, last: i
     overlap = compat.overlap_of(plan)
     low, high = max(first - overlap, 0), min(last + overlap, source.slices)
     scan = source.read(low, high)
-    scan = scan.replace(notes=[Note(*stored) for stored in plan.get("cautions", ())])
+    cautions = [Note(*stored) for stored in plan.get("cautions", ())]
+    cautions += [note for note in map(as_note, scan.notes) if note.warns]
+    scan = scan.replace(notes=tuple(dict.fromkeys(cautions)))
     method = {
         name: job.options[name] for name in set(job.options) & set(SOLVING) - set(MODEL_OPTIONS)
     }

@@ -142,7 +142,7 @@ def run(given: dict[str, Any]) -> int:
         "grid": f"{' × '.join(map(str, grid))} voxels of {model.voxel_size:.4g} {scan.unit or 'pixel'}",
         "model": "{fit} fit, {prior} prior of weight {tv:g}, {subsets} subsets".format(**summary),
         "memory": f"about {size_text(needed)} to solve at once; the budget is {size_text(plan.budget)}",
-        "plan": f"{_layout_of(plan)}, on {', '.join(summary['devices'])}",
+        "plan": f"on {', '.join(summary['devices'])}: {_layout_of(plan)}",
     }
     remarks: list[tuple[str, str]] = [
         ("note", note)

@@ -37,20 +37,20 @@ def check_outputs(given: Mapping[str, Any]) -> None:
         check_figure_path(as_path(given["plot"]), bool(given["overwrite"]))
 
 
-def _stamps(given: Mapping[str, Any]) -> dict[str, int]:
-    existing = filter(Path.exists, outputs_of(given).values())
-    return {str(path.resolve()): path.stat().st_mtime_ns for path in existing}
+def _stamps(paths: Iterable[Path]) -> dict[str, int]:
+    return {str(path.resolve()): path.stat().st_mtime_ns for path in paths if path.exists()}
 
 
-def remember(record: Path, given: Mapping[str, Any]) -> None:
+def remember(record: Path, outputs: Iterable[Path]) -> None:
     """Note in a file which outputs this run wrote."""
-    write_json(record, _stamps(given))
+    write_json(record, _stamps(outputs))
 
 
-def is_unchanged(record: Path, given: Mapping[str, Any]) -> bool:
-    """Whether every output that exists is still as that run wrote it."""
+def is_unchanged(record: Path, outputs: Iterable[Path], vouched: list[Path]) -> bool:
+    """Whether every output that exists, but for those `vouched` for, is still as that run wrote it."""
+    stamps = _stamps(path for path in outputs if path not in vouched)
     try:
-        return _stamps(given).items() <= json.loads(record.read_bytes()).items()
+        return not stamps or stamps.items() <= json.loads(record.read_bytes()).items()
     except (OSError, ValueError, AttributeError):
         return False
 

@@ -52,14 +52,17 @@ def run(given: dict[str, Any]) -> int:
     )
     output = as_path(given["output"])
     checkpoint = as_path(given["checkpoint"] or f"{output}.checkpoint")
+    checkpoint = checkpoint.resolve() if checkpoint.is_symlink() else checkpoint
     written = outputs_of(given) | {"--checkpoint": checkpoint}
     refuse_clashes(written, named_inputs(given, options))
     if given["resume"] and not checkpoint.exists():
         raise InputError(f"there is no checkpoint {checkpoint} to resume")
-    # The files of an interrupted run are there to be replaced.
-    interrupted = beside(checkpoint, ".outputs")
-    ours = given["resume"] and (not given["checkpoint"] or is_unchanged(interrupted, given))
-    given["overwrite"] = bool(given["overwrite"] or ours)
+    record = beside(checkpoint, ".outputs")
+    if given["resume"] and not given["overwrite"]:
+        # The run's own files are there to be replaced. A checkpoint that is named after the output
+        # vouches for it.
+        vouched = [] if given["checkpoint"] else [output]
+        given["overwrite"] = is_unchanged(record, outputs_of(given).values(), vouched)
     check_outputs(given)
     if not checkpoint.is_dir():
         check_output(checkpoint, overwrite=True)
@@ -79,13 +82,13 @@ def run(given: dict[str, Any]) -> int:
         if not given["resume"]:
             remove(checkpoint)
         status = _solve(plan, rows, source, checkpoint, given)
-        remove(interrupted)
-        if status == INTERRUPTED:
-            if given["checkpoint"]:
-                remember(interrupted, given)
-            say(f"interrupted: {output} holds the image so far; continue with --resume")
-        elif not given["checkpoint"]:
+        remove(record)
+        if status != INTERRUPTED and not given["checkpoint"]:
             remove(checkpoint)
+        elif checkpoint.exists():
+            remember(record, outputs_of(given).values())
+    if status == INTERRUPTED:
+        say(f"interrupted: {output} holds the image so far; continue with --resume")
     return status
 
 
@@ -107,7 +110,7 @@ def _check_checkpoint(checkpoint: Path, given: dict[str, Any]) -> None:
         return
     if not checkpoint.is_dir() and not Checkpoint.is_one(checkpoint):
         raise InputError(f"{checkpoint} exists and is no checkpoint; give --checkpoint a new name")
-    if not given["overwrite"]:
+    if not given["overwrite"] and (checkpoint.is_file() or any(checkpoint.iterdir())):
         raise InputError(f"{checkpoint} holds an unfinished run; pass --resume or --overwrite")
 
 

@@ -39,7 +39,7 @@ def model_fields(plan: Record, ndim: int) -> dict[str, Any] | None:
         "image_shape": [kept for _, kept in sides],
         "margins": [(solved - kept) // 2 for solved, kept in sides],
         "voxel_size": plan["voxel_size"],
-        "tv_3d": plan["overlap"] > 0,
+        "tv_3d": overlap_of(plan) > 0,
     }
 
 

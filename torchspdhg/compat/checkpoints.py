@@ -63,7 +63,8 @@ def kept_choices(
 ) -> dict[str, Any]:
     """The automatic choices that the run began with, where a model settled `today` would make others.
 
-    A run that kept some stores them as "kept", so that its later checkpoints keep them too.
+    A run that kept some stores them as "kept", with the weight that they stand "in_place_of", so that its later
+    checkpoints keep them too, as long as the settings are the same.
     """
     if header["version"] == 1:
         weight = _weight_of_version_1(arrays) if today["prior"] == "tv" else None
@@ -73,7 +74,7 @@ def kept_choices(
         return {"weight": settings["kept_tv"]}
     if header["version"] == 2 and "model" in settings:
         return earlier_choices(settings["model"], today)
-    return settings.get("kept", {})
+    return settings.get("kept", {}) if settings.get("in_place_of") == today["weight"] else {}
 
 
 def kept_by_slab_plan(plan: Mapping[str, Any], today: Mapping[str, Any]) -> dict[str, Any]:

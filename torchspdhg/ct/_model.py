@@ -281,7 +281,7 @@ def middle_slice_of(model: Model) -> Model:
     """The settled model of a volume, for its middle slice alone."""
     support = unpacked(model.support) if isinstance(model.support, str) else None
     if support is not None and support.ndim == 3:
-        support = support.any(0)
+        support = middle if (middle := support[len(support) // 2]).any() else support.any(0)
     sides = {name: (getattr(model, name) or ())[1:] for name in ("image_shape", "margins")}
     return model.replace(tv_3d=False, support=support, **sides)
 
@@ -349,6 +349,7 @@ def settled_on(asked: Model, rows: Rows, weigh_each: bool = False) -> Model:
     if asked.margins is None and asked.image_shape is None:
         model = model.replace(margins=_defaults.padding(rows.outline(sample(), lines), shape, size))
     elif asked.margins is None and asked.support is None and central.mends is not None:
+        # Only a measured scan has a record of corrections. An array's problem stays exactly as it was posed.
         margins = margins_for_overhang(rows, sample, lines, shape, size)
         model = model.replace(margins=margins)
     if isinstance(weight, str) or needs_deviation:

@@ -129,8 +129,8 @@ def reconstruct(
         backend: The kernels: "auto", "numba", "triton" or "torch".
         monitors: One or more `monitors.Monitor`, whose readings go into the history.
         callback: Called with the solver after each epoch. It stops the run by returning `True`.
-        checkpoint: A file to save to every minute, and at the end of a run that has not converged. With
-            `devices` or `memory` it is a folder, and `callback` sees only the progress.
+        checkpoint: A file to save to every minute, and at the end of a run that has not converged. For
+            a volume in slabs it is a folder, and `callback` sees only the progress.
         resume: Whether to continue from `checkpoint`.
         devices: Devices that share one volume, such as `["cuda:0", "cuda:1"]`.
         memory: Each device's budget, in bytes or as "4GB". By default it is 80 % of the free memory. A larger

@@ -205,7 +205,7 @@ class Resumable(RunView, ABC):
             for name, value in placed(prefix).items()
         }
         for name, present in self.variables().items():
-            if name[0] in "xyz" or name == "steps/balance":
+            if name in ("x", "z", "z_ahead", "steps/balance") or name.startswith("y/"):
                 if name not in arrays or (array := arrays[name]).shape != present.shape:
                     raise InputError(
                         f"{path} is not a readable checkpoint: its {name} does not fit"

@@ -27,7 +27,9 @@ from torchspdhg.storage._passes import GridPart, RayPart, Storage, Sweep
 from torchspdhg.storage._store import SCRATCH, Store
 
 _CHUNKS, _THINNEST_CHUNK = 4, 3  # a pass takes a slab in chunks, which keeps temporaries small
-_THICK = 16  # slices, from which one round of sweeps on disk polishes as well as a whole volume's
+# On disk a violation travels only one slab downwards in a pass, so thinner slabs take more passes to polish as
+# well as a whole volume does. These figures were set on cones of 16³ and 32³.
+_SWEPT_SLICES, _MOST_SWEEP_PASSES = 24, 4
 _SMALL_ARRAYS = "state.npz"
 
 
@@ -195,6 +197,14 @@ class _Band(RayPart):
         self._store.put(duals[self.number].piece(self.rows), values)
 
 
+def _take_over(K: LinearOperator, dual: Tensor, z: Tensor, change: Tensor) -> None:
+    """Add a change to the two lowest slices of a dual's window, and `Kᵀ` of it to the window of `z`."""
+    dual[:, :2] += change
+    reached = min(z.shape[-3], 4)  # `Kᵀ` reaches one slice further, and ignores a volume's last
+    padded = torch.nn.functional.pad(change, (0, 0, 0, 0, 0, reached - 2))
+    z[..., :reached, :, :] += on_slices(K, reached).T(padded)
+
+
 class InSlabs(Storage):
     """This rank's share of the slabs and bands between these bounds. There are no batch axes."""
 
@@ -351,7 +361,8 @@ class InSlabs(Storage):
         count: int,
     ) -> None:
         if not self.store.resident:
-            for _ in range(1 if self._thinnest >= _THICK and self.group.size == 1 else 2):
+            passes = math.ceil(_SWEPT_SLICES / self._thinnest) + (self.group.size > 1)
+            for _ in range(min(passes, _MOST_SWEEP_PASSES)):
                 self._sweep_apart(sweep, z, duals, operators, count)
             return
         primal = self.zeros(z.shape)
@@ -382,35 +393,50 @@ class InSlabs(Storage):
         """
         handed: list[Tensor] = []
         for part in self.slabs(z, *duals):
-            slab, window, own = part.slab, part.keep(z), [part.keep(dual) for dual in duals]
-            local, first = [on_slices(K, len(slab.window)) for K in operators], slab.inner.start
+            own = [part.keep(dual) for dual in duals]
             for K, dual, change in zip(operators, own, handed, strict=False):
-                dual[:, :2] += change
-                reach = min(len(slab.window), 4)
-                change = torch.nn.functional.pad(change, (0, 0, 0, 0, 0, reach - 2))
-                window[..., :reach, :, :] += on_slices(K, reach).T(change)
-            swept = [dual[:, first:].clone() for dual in own]
-            g = self.terms.constraint(slab.window[first:])
-            from_first = window[..., first:, :, :].clone()
-            sweep(from_first, torch.zeros_like(from_first), swept, g, count)
-            del from_first
-            window[..., slab.inner.stop :, :, :], handed = 0, []
-            for K, dual in zip(local, own, strict=True):
-                new = swept.pop(0)
-                dual[:, :first] = 0
-                dual[:, first:].neg_().add_(new)
-                if slab is self._slabs[-1]:
-                    dual[:, slab.inner.stop :] = 0
-                window += K.T(dual)
-                handed.append(dual[:, -2:].clone())
-                dual[:, first:] = new
-                del new
-            carried = window.select(-3, -1).clone()
+                _take_over(K, dual, part.keep(z), change)
+            handed = self._sweep_slab(sweep, part.slab, part.keep(z), own, operators, count)
+            # What the last slab has changed of `z` above itself belongs to the next rank.
+            carried = part.window(z).select(-3, -1).clone()
         from_ranks = self.group.gathered(carried)
         if self.group.rank:
             part = SlabPart(self._slabs[0], self.store)
             part.keep(z).select(-3, part.slab.inner.start).add_(from_ranks[self.group.rank - 1])
             part.close()
+
+    def _sweep_slab(
+        self,
+        sweep: Sweep,
+        slab: Slab,
+        z: Tensor,
+        duals: list[Tensor],
+        operators: Sequence[LinearOperator],
+        count: int,
+    ) -> list[Tensor]:
+        """Sweep the windows without their halo below. Returns each dual's change on the two highest slices.
+
+        Afterwards the halo above holds only the change of `z`.
+        """
+        first, handed = slab.inner.start, []
+        swept, g = (
+            [dual[:, first:].clone() for dual in duals],
+            self.terms.constraint(slab.window[first:]),
+        )
+        trial = z[..., first:, :, :].clone()
+        sweep(trial, torch.zeros_like(trial), swept, g, count)
+        del trial
+        z[..., slab.inner.stop :, :, :] = 0
+        for K, dual in zip(operators, duals, strict=True):
+            # The dual's own window holds its change for a moment, which spares a copy.
+            new, dual[:, :first] = swept.pop(0), 0
+            dual[:, first:].neg_().add_(new)
+            if slab is self._slabs[-1]:
+                dual[:, slab.inner.stop :] = 0
+            z += on_slices(K, len(slab.window)).T(dual)
+            handed.append(dual[:, -2:].clone())
+            dual[:, first:] = new
+        return handed
 
     def sampled(self, array: Pieces, stride: int) -> Tensor:
         sample = self.store.like.new_zeros(math.ceil(math.prod(array.shape) / stride))

@@ -54,8 +54,8 @@ class Cut:
 class Plan:
     """A settled `model`, and a `method` with its subsets, for a scan of this `geometry`.
 
-    `budget` is each rank's memory in bytes. `kept` are choices that a resumed run began with, and `notes` say
-    what the user should know of the plan.
+    `budget` is each rank's memory in bytes. `kept` records any choices that a resumed run began with,
+    and `notes` say what the user should know of the plan.
     """
 
     model: Model
@@ -195,6 +195,12 @@ class Request:
         footprint = footprint_of(model, geometry, rows.shape, row, resources.device.type == "cuda")
         layout = self._layout(model, geometry, rows.shape, footprint, budget)
         notes = self._notes(model)
+        if kept and np.ndim(model.weight) == 0 and kept["in_place_of"] != model.weight:
+            today = kept["in_place_of"]
+            text = (
+                f"the run keeps the weight {model.weight:.3g} that it began with, not {today:.3g}"
+            )
+            notes += (Note(text, "info" if self.model.smoothing == 1 else "unused"),)
         plan = Plan(
             model, method, resources, geometry, layout, footprint, budget, None, kept, notes
         )
@@ -210,7 +216,8 @@ class Request:
         if self.model.deviation is not None or model.deviation is None:
             kept = {name: value for name, value in kept.items() if name != "deviation"}
         margins = begun.margins(model.image_shape or ()) if any(model.margins or ()) else None
-        return model.replace(**kept, margins=margins or model.margins), kept
+        record = {"kept": kept, "in_place_of": model.to_dict()["weight"]} if kept else {}
+        return model.replace(**kept, margins=margins or model.margins), record
 
     def _subsets(self, model: Model, geometry: Geometry) -> Any:
         if self.method.subsets is not None:
@@ -252,6 +259,8 @@ class Request:
                 raise InputError("this run began on one device, so it cannot go on with --devices")
             return undivided
         if len(shape) != 3 or stack:
+            if in_slabs and self.needs_whole:
+                raise InputError(f"{self.needs_whole} needs the whole volume on one device")
             if in_slabs:
                 raise InputError(
                     "these slices are problems of their own: use the batch command, or add --tv-3d"

@@ -118,8 +118,7 @@ def solve_whole(
     with torch.no_grad():
         solver = recipe.solver()
         solver.settings["model"], solver.seconds = model.to_dict(), time.perf_counter() - began
-        if plan.kept:
-            solver.settings["kept"] = dict(plan.kept)
+        solver.settings |= plan.kept
         if checkpoint is not None and checkpoint.exists():
             solver.restore(checkpoint)
         if not any(isinstance(monitor, Gap) for monitor in monitors):

@@ -6,7 +6,8 @@ import threading
 from pathlib import Path
 
 from torchspdhg.ct.slabs import join
-from torchspdhg.errors import TorchspdhgError
+from torchspdhg.ct.slabs._launch import REFUSED
+from torchspdhg.errors import InputError, TorchspdhgError
 
 
 def _follow_parent() -> None:
@@ -19,4 +20,5 @@ if __name__ == "__main__":
     try:
         join(Path(sys.argv[1]), int(sys.argv[2]), sys.argv[3])
     except TorchspdhgError as error:
-        sys.exit(str(error))
+        print(error, file=sys.stderr, flush=True)
+        os._exit(REFUSED if isinstance(error, InputError) else 1)

@@ -18,12 +18,15 @@ from torch import Tensor
 
 from torchspdhg import geometry as geometries
 from torchspdhg.arrays.digest import digest
+from torchspdhg.base.checks import warn
 from torchspdhg.base.files import remove, size_text, write_json
+from torchspdhg.base.notes import Note, as_note
 from torchspdhg.base.plain import plain
 from torchspdhg.compat import slab_folders as compat
 from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._rows import Rows
+from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.plan import Plan
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
@@ -47,15 +50,20 @@ _ENTRIES = "|".join(
         *(r"[0-9]+", r"rank-[0-9]+\.log", r"(plan|state|order|progress|result)\.json", r"\..*"),
     ]
 )
+_PIECES = r"[a-z][a-z0-9-]*-[0-9]+|state\.npz|\.(draft-.*|.*\.probe|nfs.*|DS_Store)"
 
 
 def is_work_folder(path: Path) -> bool:
     """Whether it is an empty folder or one of ours, so that nothing else would be removed with it."""
     if not path.is_dir():
         return False
-    names = {entry.name for entry in path.iterdir()}
-    ours = bool({"lock", "owner"} & names) and all(re.fullmatch(_ENTRIES, name) for name in names)
-    return ours or not names
+    entries = list(path.iterdir())
+    if not all(re.fullmatch(_ENTRIES, entry.name) for entry in entries):
+        return False
+    folders = (entry for entry in entries if entry.is_dir())
+    inner = (file.name for folder in folders for file in folder.iterdir())
+    locked = (path / "lock").is_file() or (path / "owner").is_file()
+    return not entries or (locked and all(re.fullmatch(_PIECES, name) for name in inner))
 
 
 def piece_name(array: str, subset: int, rows: range) -> str:
@@ -68,7 +76,8 @@ class StoredPlan:
     """What every rank reads from the folder. `slabs` and `bands` are bounds, as in a `Cut`.
 
     `identity` stands for the scan's values. `present` says which of the fit's arrays there are, and `filled`
-    whether the first image has line integrals of its own.
+    whether the first image has line integrals of its own. `cautions` are the text and the kind of
+    each warning that came with any of the rows.
     """
 
     model: Model
@@ -81,6 +90,7 @@ class StoredPlan:
     identity: str | None
     present: Sequence[bool] = ()
     filled: bool = False
+    cautions: Sequence[Sequence[str]] = ()
 
     def like(self, device: torch.device | str = "cpu") -> Tensor:
         """An empty tensor of the run's type."""
@@ -120,7 +130,11 @@ def prepare(folder: Path, plan: Plan, rows: Rows) -> StoredPlan:
     if begun := (folder / "plan.json").exists():
         stored = _same_run(folder, stored, rows)
         if (ranks := len(plan.resources.ranks)) >= min(len(stored.slabs), len(stored.bands)):
-            raise InputError(f"{folder} has too few slabs for {ranks} devices")
+            raise InputError(
+                f"{folder} was cut for fewer than {ranks} devices; resume it with as many as it began with"
+            )
+        if not generation and any(p.name.isdecimal() and p.name != "1" for p in folder.iterdir()):
+            warn(f"{folder} has lost its state.json, so the run begins again")
     elif generation:
         raise InputError(
             f"{folder} has lost its plan.json, so nothing tells what its run was solving; "
@@ -142,9 +156,9 @@ def _same_run(folder: Path, wanted: StoredPlan, rows: Rows) -> StoredPlan:
         changes += [
             name for name, value in new[part].items() if old[part].get(name, value) != value
         ]
-    if not changes:
-        compared = stored.identity is None and _holds(folder, stored, rows)
-        changes = [] if compared or stored.identity == wanted.identity else ["data"]
+    # A file that was only copied or touched has another identity, and the same data.
+    if not changes and stored.identity != wanted.identity and not _holds(folder, stored, rows):
+        changes = ["data"]
     if changes:
         raise InputError(
             f"{folder} belongs to other data or other settings (changed: {', '.join(changes)}); "
@@ -191,8 +205,14 @@ def _holds(folder: Path, stored: StoredPlan, rows: Rows) -> bool:
 
 
 def _with_data(folder: Path, stored: StoredPlan, rows: Rows) -> StoredPlan:
-    home, names = folder / DATA, set()
-    for name, subset, band, values in _pieces(stored, rows):
+    home, names, cautions = folder / DATA, set(), dict[str, Note]()
+
+    def read(first: int, last: int) -> Scan:
+        scan = rows.read(first, last)
+        cautions.update({note.kind: note for note in map(as_note, scan.notes) if note.warns})
+        return scan
+
+    for name, subset, band, values in _pieces(stored, replace(rows, read=read)):
         write_values(home / piece_name(name, subset, band), values)
         names.add(name)
     # Some bands may have masked rays where others have none, and so lack their weights and filled lines.
@@ -211,5 +231,6 @@ def _with_data(folder: Path, stored: StoredPlan, rows: Rows) -> StoredPlan:
     stored = replace(
         stored, present=[f"{DATA}{n}" in names for n in range(count)], filled=FILLED in names
     )
+    stored = replace(stored, cautions=[(note.text, note.kind) for note in cautions.values()])
     write_json(folder / "plan.json", stored.to_dict() | {"version": VERSION})
     return stored

@@ -16,8 +16,11 @@ from torchspdhg.base.checks import warn
 from torchspdhg.base.files import remove, write_json
 from torchspdhg.ct.plan import REMOTE
 from torchspdhg.ct.slabs._rank import Configuration, Progress
-from torchspdhg.errors import TorchspdhgError
+from torchspdhg.errors import InputError, TorchspdhgError
 from torchspdhg.storage import last_generation
+
+#: The exit status of a rank that refused its input.
+REFUSED = 2
 
 
 class LostRank(TorchspdhgError):
@@ -93,9 +96,11 @@ def _watch(
     seen = None
     while any([process.poll() != 0 for process in ranks.values()]):  # noqa: C419  (polls every one)
         if failed := {rank: p.returncode for rank, p in ranks.items() if p.returncode}:
-            # A signal ended the first; the others only lost it.
-            rank = min(failed, key=failed.__getitem__)
+            # A signal or bad input ended the first; the others only lost it.
+            rank = min(failed, key=lambda rank: (failed[rank] > 0, failed[rank] != REFUSED))
             lines = (folder / f"rank-{rank}.log").read_text(errors="replace").strip().splitlines()
+            if failed[rank] == REFUSED and lines:
+                raise InputError(lines[-1])
             cause = f"signal {-failed[rank]}" if failed[rank] < 0 or not lines else lines[-1][:300]
             raise LostRank(
                 f"rank {rank} on {devices[rank]} was lost ({cause}); the checkpoint {folder} holds epoch "

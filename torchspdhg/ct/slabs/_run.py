@@ -2,21 +2,23 @@
 
 import contextlib
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 import torch
 
 from torchspdhg.base.checks import warn
+from torchspdhg.base.files import remove, size_text
 from torchspdhg.base.locks import held
-from torchspdhg.base.notes import Caution
+from torchspdhg.base.notes import Caution, Note
 from torchspdhg.base.plain import plain
 from torchspdhg.ct._judge import TELLING_EPOCHS
 from torchspdhg.ct._model import middle_slice_of
 from torchspdhg.ct._rows import Rows
 from torchspdhg.ct._trial import TrialDiverged, trial_solve
-from torchspdhg.ct.plan import Plan, judge_run
+from torchspdhg.ct.checks.findings import findings_in
+from torchspdhg.ct.plan import Cut, Plan, judge_run
 from torchspdhg.ct.slabs._folder import StoredPlan, is_work_folder, prepare
 from torchspdhg.ct.slabs._launch import run_ranks
 from torchspdhg.ct.slabs._rank import Configuration, Progress, outcome_of_ranks, solve_share
@@ -74,25 +76,42 @@ def solve_in_slabs(
         return callback is not None and callback(progress) in (True,)
 
     with held(folder, f"run is working in {folder}"):
-        stored, ranks = prepare(folder, plan, rows), len(plan.resources.ranks) or 1
-        needed = plan.footprint.resident(
-            len(stored.slabs) - 1, ranks, max(map(len, stored.subsets))
-        )
-        if ranks == 1:
-            store = Store(folder, stored.like(plan.resources.device), needed <= plan.budget)
-            result = solve_share(folder, plan.method, store, ProcessGroup(), stops, not temporary)
-        else:
-            run_ranks(
-                folder, _configuration(plan, needed <= plan.budget), plan.resources.ranks, stops
-            )
-            result, warned = outcome_of_ranks(folder)
-            kinds = {entry["message"]: entry["kind"] for entry in result.warnings}
-            for message in warned:
-                warn(Caution(message, kinds[message]) if message in kinds else message)
-            store = Store(folder, stored.like(), resident=False)
-            store.adopt([f"x-{first}" for first in stored.slabs[:-1]])
+        begun = (folder / "plan.json").exists()
+        stored = prepare(folder, plan, rows)
+        plan = replace(plan, cut=Cut(stored.slabs, stored.bands))
+        try:
+            result, store = _solve(plan, stored, folder, stops, temporary)
+        except InputError:
+            if not begun:  # a run that was refused has not begun, and must not bar the next
+                remove(folder)
+            raise
         _complete(result, plan, rows, stored)
         yield Solved(result, stored, store)
+
+
+def _solve(
+    plan: Plan, stored: StoredPlan, folder: Path, stops: Callable[[Progress], bool], temporary: bool
+) -> tuple[Result, Store]:
+    """The result with no image, and the store that holds that."""
+    ranks, views = len(plan.resources.ranks) or 1, max(map(len, stored.subsets))
+    resident = plan.footprint.resident(len(stored.slabs) - 1, ranks, views) <= plan.budget
+    needed = plan.footprint.one_slab(max(map(len, spans(stored.slabs))), views)
+    if not resident and needed > plan.budget:
+        warn(
+            f"{folder} keeps the slabs that it began with, which need {size_text(needed)} of memory, though "
+            f"the budget is now {size_text(plan.budget)}; for thinner ones, remove it and start again"
+        )
+    if ranks == 1:
+        store = Store(folder, stored.like(plan.resources.device), resident)
+        return solve_share(folder, plan.method, store, ProcessGroup(), stops, not temporary), store
+    run_ranks(folder, _configuration(plan, resident), plan.resources.ranks, stops)
+    result, warned = outcome_of_ranks(folder)
+    kinds = {entry["message"]: entry["kind"] for entry in result.warnings}
+    for message in warned:
+        warn(Caution(message, kinds[message]) if message in kinds else message)
+    store = Store(folder, stored.like(), resident=False)
+    store.adopt([f"x-{first}" for first in stored.slabs[:-1]])
+    return result, store
 
 
 def _configuration(plan: Plan, resident: bool) -> Configuration:
@@ -116,8 +135,13 @@ def _complete(result: Result, plan: Plan, rows: Rows, stored: StoredPlan) -> Non
     result.settings |= plan.recorded(row)
     result.settings["devices"] = result.settings["plan"]["devices"]
     result.settings["slabs"] = [[own.start, own.stop] for own in spans(stored.slabs)]
+    cautions = [Note(*caution) for caution in stored.cautions]
     if (scan := rows.middle_slice()) is None:
+        result.warnings[:0] = found = findings_in(cautions)
+        for entry in found:
+            warn(Caution(entry["message"], entry["kind"]))
         return
+    scan = scan.replace(notes=tuple(dict.fromkeys([*scan.notes, *cautions])))
     flat = middle_slice_of(model).replace(weight=_SLICE_WEIGHT * torch.tensor(model.weight))
     with contextlib.suppress(TrialDiverged):  # as the run itself has said
         epochs = min(result.epochs, 2 * TELLING_EPOCHS)
