@@ -136,3 +136,58 @@ def test_a_tilt_axis_is_left_to_the_user_who_places_it(tmp_path):
     assert any(note.kind == "doubt" and "12°" in note for note in notes)
     upright = tilt_series(path := tmp_path / "b.ali", 0, 84)
     assert np.allclose(tsp.load(path, center=31.5).sinogram, upright, atol=1e-4)
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("interior-axis/scan.h5", {}),
+        ("low-source-told/scan.h5", CONE | {"center_row": 3}),
+        ("helix/scan.h5", CONE | {"pitch": 14}),
+        ("helix/scan.h5", CONE | {"pitch": 14, "view_step": 2, "columns": "6:96"}),
+        ("mdoc-axis/scan.mrc", {}),
+    ],
+    ids=str,
+)
+def test_the_axis_of_scans_from_the_field(name, options, data):
+    scan = tsp.load(data / "reports" / name, **options)
+    assert scan.geometry.center + 96 - scan.geometry.shape[-1] == pytest.approx(47.6, abs=0.15)
+    assert not [note for note in scan.notes if note.kind == "doubt"]
+
+
+@quiet
+def test_a_series_about_a_leaning_axis_is_reconstructed(data):
+    folder = data / "reports/mdoc-axis"
+    with np.load(folder / "truth.npz") as stored:
+        truth, judged = stored["truth"][36:44], stored["judged"][36:44]
+    scan = tsp.load(folder / "scan.mrc", rows="28:36", center=47.6)
+    image = tsp.reconstruct(scan, tol=1e-2, epochs=30).image.numpy()
+    # The data leave the scale and the mirror open, so the error is the sine of an angle.
+    cosines = [
+        np.dot(found := mirrored[judged], truth[judged]) / np.linalg.norm(found)
+        for mirrored in (image, image[::-1])
+    ]
+    assert 1 - (max(cosines) / np.linalg.norm(truth[judged])) ** 2 < 0.1**2
+
+
+@quiet
+@pytest.mark.parametrize(
+    ("name", "center"),
+    [
+        ("reports/plain-tilts/scan.mrc", 47.62),
+        ("reports/interior-level/scan.h5", 47.66),
+        ("htc2022/htc2022_01a_limited.mat", 279.79),
+    ],
+)
+def test_an_axis_that_a_release_found_rightly_stays(name, center, data):
+    """A checkpoint resumes only about the very same axis."""
+    assert tsp.load(data / name, center="auto").geometry.center == center
+
+
+def test_a_wide_object_under_wrong_angles_is_doubted():
+    """Its smooth shadow alone matches well, about an axis that is seven bins off."""
+    case = draw(10, object="wide", beam="fan", turn="full", fault="wrong-span", strength=1)
+    believed = case.geometry.replace(angles=np.deg2rad(case.theta), center=None)
+    with pytest.warns(tsp.TorchspdhgWarning, match="match poorly"):
+        tsp.find_center(case.scan(), believed)

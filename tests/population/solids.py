@@ -53,7 +53,7 @@ def line_integrals(solids, points, directions):
 
 @numba.njit(cache=True)
 def image(solids, heights, side):
-    """Slices of `side`² voxels at these heights, each voxel the mean of 3 × 3 × 2 points."""
+    """Slices of `side`² voxels at these heights, each voxel the mean of 3 × 3 × 4 points."""
     out, middle = np.zeros((len(heights), side, side)), (side - 1) / 2
     for index in range(len(solids)):
         form, value, a, b, c, x, y, z, turn = solids[index]
@@ -62,10 +62,10 @@ def image(solids, heights, side):
             right, up, high = column - middle - x, middle - row - y, heights[plane] - z
             if max(abs(right), abs(up)) > reach or abs(high) > c + 1:
                 continue
-            for i, j, k in np.ndindex(3, 3, 2):
+            for i, j, k in np.ndindex(3, 3, 4):
                 px, py = right + (i - 1) / 3, up + (j - 1) / 3
                 u, v = ((cos * px + sin * py) / a) ** 2, ((cos * py - sin * px) / b) ** 2
-                w = ((high + (k - 0.5) / 2) / c) ** 2
+                w = ((high + (k - 1.5) / 4) / c) ** 2
                 if form == BOX:
                     inside = max(u, v, w) <= 1
                 elif form == CYLINDER:
@@ -73,5 +73,5 @@ def image(solids, heights, side):
                 else:
                     inside = u + v + w <= 1
                 if inside:
-                    out[plane, row, column] += value / 18
+                    out[plane, row, column] += value / 36
     return out

@@ -12,7 +12,9 @@ from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.base.checks import warn
 from torchspdhg.ct._center_matching import (
     NOTHING_SHOWN,
+    POOR_MATCH,
     Estimate,
+    detail_returns,
     has_opposite_rays,
     match_circle,
     match_helix,
@@ -104,6 +106,8 @@ def find_axis(
             again = again._replace(uncertainty=again.uncertainty / len(bands) ** 0.5)
             trial = min(trial, again, key=lambda one: (one.rivalled, one.uncertainty))
         center, doubt = _reconciled(center, doubt, trial, flat)
+    elif not doubt and flat.full_turn and flat.ndim == 2 and air_share(plane) <= ALL_AIR:
+        doubt = None if detail_returns(plane, flat.replace(center=center)) else POOR_MATCH
     bins = plane.shape[1]
     if (
         doubt

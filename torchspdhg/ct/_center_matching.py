@@ -15,7 +15,7 @@ from torchspdhg.geometry.rotating import Rotating, harmonic_waves
 Estimate = tuple[float, str | None]
 
 NOTHING_SHOWN = "the sinogram shows nothing to align"
-_POOR_MATCH = "the two sides of the scan match poorly"
+POOR_MATCH = "the two sides of the scan match poorly"
 _MOST_VIEWS = 720
 _CLEAN_JOINT = 0.05  # a mismatch below this needs no second opinion
 _MOST_MISMATCH = 0.5  # where 0 is a perfect match, and 1 that of unrelated views
@@ -49,7 +49,26 @@ def match_circle(plane: np.ndarray, geometry: Rotating, second_opinion: bool) ->
             center, mismatch = (center, 0.0) if confirmed else (sharpest, mismatch)
     if not geometry.full_turn and abs(center - middle) > 0.73 * middle:
         return float(center), "a half turn about so far an axis would see little of the object"
-    return float(center), None if mismatch <= _MOST_MISMATCH else _POOR_MATCH
+    return float(center), None if mismatch <= _MOST_MISMATCH else POOR_MATCH
+
+
+def detail_returns(plane: np.ndarray, geometry: Rotating) -> bool:
+    """Whether a full turn's fine detail comes back, mirrored about `geometry.center`, half a turn later.
+
+    The smooth shadow of a wide object matches its mirror image about a wrong axis too. Detail that is
+    no noise shows in the next view, and must show at least half as well in the opposite one.
+    """
+    turn, bins = _as_parallel(plane, geometry), np.arange(plane.shape[1])
+    width = max(1.0, len(bins) / 100)
+    fine, coarse = (scipy.ndimage.gaussian_filter1d(turn, times * width) for times in (1, 4))
+    detail = fine - coarse - (fine - coarse).mean(0)  # stripes stay, but are not mirrored
+    mirrors = 2 * geometry.center - bins
+    shared = (mirrors >= 0) & (mirrors <= bins[-1])
+    later = np.roll(detail, len(detail) // 2, 0)
+    opposite = np.stack([np.interp(mirrors[shared], bins, view) for view in later])
+    own = detail[:, shared]
+    nearby, in_opposite = (own * np.roll(own, 1, 0)).sum(), (own * opposite).sum()
+    return bool(nearby <= 0.3 * np.square(own).sum() or in_opposite >= 0.5 * nearby)
 
 
 def match_helix(read_lines: Callable[[range], np.ndarray], geometry: Rotating) -> Estimate:
@@ -80,7 +99,7 @@ def match_helix(read_lines: Callable[[range], np.ndarray], geometry: Rotating) -
         before, (center, mismatch) = center, _by_opposite_rays(turn)
         if abs(center - before) < 0.5:
             break
-    return float(center), None if mismatch <= _MOST_MISMATCH else _POOR_MATCH
+    return float(center), None if mismatch <= _MOST_MISMATCH else POOR_MATCH
 
 
 def _chord_rays(read_lines: Callable[[range], np.ndarray], helix: Rotating) -> np.ndarray:
