@@ -148,11 +148,20 @@ def _axis_in(survey: Survey, rows: range, by_moments: bool = False) -> tuple[flo
         found = levels.centers_of_mass(plane)
         if found is None:
             return 0.0, "the rows do not hold the whole object"
+        if _moment_error(plane) > _LEAST_LEANS[0] / 2:
+            return 0.0, "the rows are too faint"
         return float(np.linalg.lstsq(harmonic_waves(geometry.angles), found)[0][0]), None
     scan = as_trial(plane, geometry, _TILT_BINS)
     factor = geometry.shape[-1] // scan.geometry.shape[-1]
     center, doubt = estimate_center(scan, second_opinion=False)
     return (center + 0.5) * factor - 0.5, doubt
+
+
+def _moment_error(plane: np.ndarray) -> float:
+    """The bins by which the flats' noise, which no number of views averages out, moves a centre of mass."""
+    profile = plane.mean(0)
+    mass = float((profile - profile.min()).sum())
+    return float(levels.noise_of(profile)) * (len(profile) ** 3 / 12) ** 0.5 / mass if mass else math.inf
 
 
 def _find_tilt(survey: Survey) -> None:
@@ -164,6 +173,7 @@ def _find_tilt(survey: Survey) -> None:
         not geometry.divergent
         and geometry.arc > 2.5
         and levels.centers_of_mass(survey.plane()) is not None
+        and _moment_error(survey.plane()) <= _LEAST_LEANS[0] / 3
     )
     least = _LEAST_LEANS[not by_moments] / (height / 2)
     before, tilt = survey.pipeline, 0.0
