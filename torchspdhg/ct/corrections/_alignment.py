@@ -161,7 +161,11 @@ def _moment_error(plane: np.ndarray) -> float:
     """The bins by which the flats' noise, which no number of views averages out, moves a centre of mass."""
     profile = plane.mean(0)
     mass = float((profile - profile.min()).sum())
-    return float(levels.noise_of(profile)) * (len(profile) ** 3 / 12) ** 0.5 / mass if mass else math.inf
+    return (
+        float(levels.noise_of(profile)) * (len(profile) ** 3 / 12) ** 0.5 / mass
+        if mass
+        else math.inf
+    )
 
 
 def _find_tilt(survey: Survey) -> None:
