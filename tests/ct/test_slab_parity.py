@@ -248,3 +248,12 @@ def test_an_infinite_gap_is_no_certificate(memory):
     assert (result.certified, float(result.gap)) == (False, np.inf)
     assert [entry["kind"] for entry in result.warnings][-2:] == ["uncertified", "epoch-limit"]
     assert {entry["message"] for entry in result.warnings} <= {str(one.message) for one in caught}
+
+
+def test_a_polish_that_seems_done_at_once_is_checked_on_a_fresh_adjoint():
+    """The sweeps can leave no violation in the solver's `z`, which the duals have meanwhile left behind."""
+    whole, cut = (
+        tsp.reconstruct(DATA, CONE, memory=memory, subsets=4, sampling="pdhg", tol=1e-2)
+        for memory in (None, 420_000)
+    )
+    assert len(cut.settings["slabs"]) > 1 and cut.converged and cut.epochs <= 1.2 * whole.epochs

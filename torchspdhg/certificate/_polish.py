@@ -123,15 +123,19 @@ class Polish:
         that all the rounds would have left.
         """
         self._absorb_in_prior(2 * self._sweeps // 3)
-        while self.rounds < _MOST_ROUNDS and not self._finished(enough, thrifty):
-            self._absorb_in_data()
+        while True:
+            done = self.rounds >= _MOST_ROUNDS or self._finished(enough, thrifty)
+            if not done:
+                self._absorb_in_data()
+            spent = self._spent() if done else self._objective
             self._terms.adjoint(self._duals, self._z)  # here, once the step's arrays are freed
             self._absorb_in_upper_bound()
+            # Before the first round `z` was only the solver's, which knows nothing of the slow
+            # modes' correction.
+            if done and (self.rounds or self._finished(enough, thrifty)):
+                break
             self._absorb_in_prior(self._sweeps)
             self.rounds += 1
-        spent = self._spent()
-        self._terms.adjoint(self._duals, self._z)
-        self._absorb_in_upper_bound()
         bound = self._repair.lower_bound(self._duals, self._z, self._x) - self._of_upper_bound
         # The rounds that were left out would have paid off most of what was owed.
         self.reached = torch.lerp(

@@ -29,7 +29,7 @@ from torchspdhg.storage._store import SCRATCH, Store
 _CHUNKS, _THINNEST_CHUNK = 4, 3  # a pass takes a slab in chunks, which keeps temporaries small
 # On disk a violation travels only one slab downwards in a pass, so thinner slabs take more passes to polish as
 # well as a whole volume does. These figures were set on cones of 16³ and 32³.
-_SWEPT_SLICES, _MOST_SWEEP_PASSES = 24, 4
+_SWEPT_SLICES, _MOST_SWEEP_PASSES = 16, 3
 _SMALL_ARRAYS = "state.npz"
 
 
