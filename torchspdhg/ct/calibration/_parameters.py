@@ -152,7 +152,7 @@ def _with_fan(geometry: Rotating, fan: float) -> Rotating:
     if math.isclose(distance, geometry.detector_distance):
         distance = geometry.detector_distance
     # The data do not fix the scale, so the source stays unless it would lie beyond the detector.
-    changes = {
+    changes: dict[str, Any] = {
         "source_to_detector": distance,
         "source_to_axis": min(geometry.source_radius, distance),
     }

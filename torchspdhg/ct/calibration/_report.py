@@ -153,7 +153,9 @@ class Report:
         before, after, doubt = (own.shown(value) + unit for value in own)
         if not self._estimates[name].known:
             outcome = f"was changed from {before} to" if self._moved(name) else "stays"
-            return Note(f"the data hardly tell {label}, which {outcome} {after}", "doubt")
+            # A stated value that nothing contradicts is no cause for alarm; an axis is always needed.
+            kind = "doubt" if self._moved(name) or name == "center" else NOTED
+            return Note(f"the data hardly tell {label}, which {outcome} {after}", kind)
         if not self._moved(name):
             return Note(f"calibrated {label}: {before} stays, ± {doubt}", NOTED)
         before = before if math.isfinite(own.before) else "a parallel beam"
