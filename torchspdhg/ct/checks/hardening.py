@@ -8,13 +8,17 @@ import math
 
 import numpy as np
 import scipy
+import torch
 
 from torchspdhg.ct._fbp import fbp
+from torchspdhg.ct._resampling import select_views
+from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.checks.findings import Finding, finding
 from torchspdhg.ct.checks.trials import as_trial
+from torchspdhg.geometry import ParallelBeam
 from torchspdhg.geometry.rotating import Rotating
 
-_BINS = 96  # of the rough images
+_BINS, _VIEWS = 96, 120  # of the rough images
 _LEAST_LOSS, _LEAST_MATCH = 0.04, 0.8  # of the longest path's value; and a correlation
 _STRENGTHS = np.linspace(-0.3, 0.8, 45)  # the square's share of the longest path, once corrected
 _CUPPED, _FLATTER, _FEWEST_VOXELS = 0.15, 1.6, 200
@@ -50,9 +54,41 @@ def lost_mass(plane: np.ndarray, mass: np.ndarray, *explained: np.ndarray) -> li
     return _hardens(f"views with longer paths have smaller sums (correlation {match:.2f})")
 
 
+def _rebinned(scan: Scan) -> Scan:
+    """A stack of fan sinograms as a parallel beam's, whose FBP takes far less time and memory.
+
+    The ray at the fan angle γ in the view β is that at `R·sin γ` in the parallel view `β − γ`.
+    """
+    fan = scan.geometry.rotating()
+    if fan is None or not fan.divergent:
+        return scan
+    views, bins = fan.shape
+    sines = (np.arange(bins) - fan.center) * fan.voxel_size / fan.source_radius
+    gammas = np.arcsin(sines.clip(-1, 1))
+    turn = np.sort(np.mod(fan.angles, 2 * math.pi))
+    start = turn[(np.diff(turn, append=turn[0] + 2 * math.pi).argmax() + 1) % views]
+    betas = np.mod(fan.angles - start + 1e-9, 2 * math.pi)
+    order = np.argsort(betas)
+    lost = 0.0 if fan.full_turn else min(np.ptp(gammas), fan.arc / 2)
+    thetas = np.arange(views) * (fan.arc - lost) / views - gammas.min()
+    wanted = thetas[:, None] + gammas
+    wanted = np.mod(wanted, 2 * math.pi) if fan.full_turn else wanted
+    rows = np.interp(wanted, betas[order], np.arange(views))
+    columns = np.interp(gammas, fan.fan_angles(), np.arange(bins)) + 0 * rows
+    planes = [
+        scipy.ndimage.map_coordinates(plane[order], [rows, columns], order=1, mode="nearest")
+        for plane in scan.sinogram.numpy()
+    ]
+    parallel = ParallelBeam(start + thetas, bins, fan.center, fan.voxel_size)
+    return Scan(torch.from_numpy(np.stack(planes)), parallel)
+
+
 def _rough_images(planes: np.ndarray, geometry: Rotating) -> tuple[np.ndarray, np.ndarray]:
     """A smooth, small FBP of each plane, and the voxels that lie within the field of view."""
-    images = fbp(as_trial(planes, geometry, _BINS), window="hann").numpy().astype(float)
+    scan = select_views(
+        as_trial(planes, geometry, _BINS), slice(None, None, max(1, len(geometry) // _VIEWS))
+    )
+    images = fbp(_rebinned(scan), window="hann").numpy().astype(float)
     across = np.arange(side := images.shape[-1]) - (side - 1) / 2
     inside = np.hypot(across[:, None], across) < side / 2 - 2
     return scipy.ndimage.gaussian_filter(images, (0, 1, 1)), inside
