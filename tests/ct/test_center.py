@@ -191,3 +191,10 @@ def test_a_wide_object_under_wrong_angles_is_doubted():
     believed = case.geometry.replace(angles=np.deg2rad(case.theta), center=None)
     with pytest.warns(tsp.TorchspdhgWarning, match="match poorly"):
         tsp.find_center(case.scan(), believed)
+
+
+@quiet
+def test_a_level_that_is_unknown_does_not_move_the_axis(tmp_path):
+    case = draw(10117, object="porous", beam="parallel", turn="half", flats=False)
+    scan = tsp.load(case.write(tmp_path), **case.options)
+    assert scan.geometry.center == pytest.approx(case.center, abs=0.6)

@@ -105,7 +105,9 @@ def _tried(planes: np.ndarray, geometry: Rotating, guess: float, everywhere: boo
         if air > _SOME_AIR and math.isfinite(found.uncertainty):
             pulled = air <= ALL_AIR and not has_opposite_rays(geometry)
             return Trial(found.center, found.uncertainty * (_PULL if pulled else 1))
-        if found.uncertainty <= _DECISIVE:
+        # With no air the level may be wrong, which misleads this fit. So it cannot overrule a joint.
+        disputed = has_opposite_rays(geometry) and abs(found.center - guess) > _STEP
+        if found.uncertainty <= _DECISIVE and not disputed:
             return found
     contest = _Contest.detail(planes, geometry)
     if not everywhere:
