@@ -258,3 +258,9 @@ def test_the_tooth_reads_the_same(data):
     plain, found = (tsp.load(data / "tooth/tooth.h5", calibrate=wanted) for wanted in (False, True))
     assert found.geometry == plain.geometry
     assert torch.equal(found.sinogram, plain.sinogram)
+
+
+def test_a_given_axis_keeps_every_digit(tmp_path):
+    path, center = written(tmp_path / "scan.h5", scanned(FULL)), 32.4 + 1e-14
+    options = {"angles": "0:360", "values": "line-integrals", "center": center}
+    assert tsp.load(path, **options, calibrate=True).geometry.center == center

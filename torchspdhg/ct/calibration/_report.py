@@ -107,7 +107,11 @@ class Report:
         """The options that give the calibrated geometry when they are added to the stated ones."""
         given, found = self._calibration.given, self._calibration.geometry
         new = {n: own.shown(own.after, 1) for n, own in self._readings.items() if self._moved(n)}
-        flags = {"center": new.get("center", f"{self._readings['center'].before:.15g}")}
+        # An axis that stays keeps every bit, but for the rounding that a crop's offset has added.
+        axis = self._readings["center"].before
+        flags = {
+            "center": new.get("center", repr(axis) if axis == given.center else f"{axis:.15g}")
+        }
         if "roll" in self._readings and not self._readings["roll"].after:
             flags["tilt"] = "0"  # which keeps the views from being turned upright as well
         names = {
