@@ -215,7 +215,7 @@ class Request:
             kept = {name: value for name, value in kept.items() if name != "weight"}
         if self.model.deviation is not None or model.deviation is None:
             kept = {name: value for name, value in kept.items() if name != "deviation"}
-        margins = begun.margins(model.image_shape or ()) if any(model.margins or ()) else None
+        margins = begun.margins(model.image_shape or ()) if self.model.margins is None else None
         record = {"kept": kept, "in_place_of": model.to_dict()["weight"]} if kept else {}
         return model.replace(**kept, margins=margins or model.margins), record
 
