@@ -21,16 +21,19 @@ _LEAST_BALANCE, _LEAST_FORGETTING, _WIDEST = 0.22, 10, 1e4
 _LEAST_STEPS = 10  # between adjustments
 _GAIN, _FADE, _ADJUSTMENTS = 0.3, 0.97, 100
 _SAMPLE_FROM = 2**14  # entries; larger variables are watched through a sample
-_LEAST_STRIDE, _MOST_SAMPLED = 13, 2**16
+_LEAST_STRIDE = 13
 
 
-def _stride_for(shape: tuple[int, ...]) -> int:
-    """A step through the flat image that shares no factor with its sides, and so visits every column."""
+def _stride_for(shape: tuple[int, ...], most: float) -> int:
+    """A step through the flat image that takes at `most` so many entries.
+
+    A long one shares no factor with the image's sides, and so visits every column.
+    """
     if (size := math.prod(shape)) < _SAMPLE_FROM:
         return 1
-    if size <= _LEAST_STRIDE * _MOST_SAMPLED:
+    if size <= _LEAST_STRIDE * most:
         return _LEAST_STRIDE
-    return next(s for s in itertools.count(-(-size // _MOST_SAMPLED)) if math.gcd(s, size) == 1)
+    return next(s for s in itertools.count(math.ceil(size / most)) if math.gcd(s, size) == 1)
 
 
 class Steering:
@@ -52,7 +55,7 @@ class Steering:
         self.first, self._most = first * natural, _WIDEST * natural
         self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
         self.ratio = min(4.0, schedule.steps_per_epoch**0.4)
-        self.stride = _stride_for(problem.shape)
+        self.stride = _stride_for(problem.shape, problem.storage.most_sampled)
 
     def due(self, epoch: int) -> bool:
         """Whether to look at the variables after this epoch."""
