@@ -189,3 +189,14 @@ def test_a_dead_row_is_warned_of_however_the_volume_is_solved(cli, tmp_path):
     assert "dead-row" in [
         entry["kind"] for entry in in_batch(path, tmp_path / "all", **options).warnings
     ]
+
+
+def test_a_cone_is_padded_for_a_rig_as_its_central_fan_is():
+    """A post crosses the detector's edges in a few views only, which a mean view would hide."""
+    cone = tsp.ConeBeam(turn(90, 360), (20, 48), source_to_axis=400, source_to_detector=400)
+    grid = np.hypot(*np.mgrid[:144, :144] - 71.5) < 15
+    grid = grid + 3.0 * (np.hypot(*np.mgrid[:144, :144] - np.array([71.5, 125])[:, None, None]) < 6)
+    fan = tsp.operators.Radon(cone.central_fan(), grid.shape)(grid)
+    flat = tsp.Model().settled(tsp.Scan(fan, cone.central_fan()))
+    solid = tsp.Model().settled(tsp.Scan(fan[:, None].expand(cone.shape), cone))
+    assert solid.margins[1:] == flat.margins and min(flat.margins) >= 24

@@ -100,7 +100,7 @@ def by_counts(blocks):
         {"steps": "scalar", "start": None},
         {"backend": "torch"},
     ],
-    ids=str,
+    ids=lambda method: "-".join(getattr(v, "__name__", str(v)) for v in method.values()),
 )
 def test_slabs_take_every_sampling(method):
     whole, cut = both(epochs=7, tol=0, tv=0.5, **method)

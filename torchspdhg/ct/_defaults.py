@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.base.checks import shape_of
-from torchspdhg.ct._scan import Scan
+from torchspdhg.ct._rows import Outline
 from torchspdhg.ct.checks import levels
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
@@ -29,9 +29,9 @@ def default_subsets(geometry: Geometry) -> int:
     return views if views <= 48 else min(max(30, views // 24), 100)
 
 
-def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int, ...]:
+def padding(outline: Outline, shape: tuple[int, ...], voxel_size: float) -> tuple[int, ...]:
     """The voxels to add on each side of each axis, if the object reaches beyond the detector."""
-    geometry, margins = scan.geometry.rotating(), [0] * len(shape)
+    scan, geometry, margins = outline.sample, outline.geometry.rotating(), [0] * len(shape)
     if geometry is None:
         return tuple(margins)
     axes = tuple(range(scan.sinogram.ndim - 1))
@@ -53,7 +53,7 @@ def padding(scan: Scan, shape: tuple[int, ...], voxel_size: float) -> tuple[int,
         factor = max(_PADDINGS[0], min(wider, _PADDINGS[1], room))
         margins[-2:] = [math.ceil(side * (factor - 1) / 2) for side in shape[-2:]]
     if geometry.is_cone:
-        heights = scan.sinogram.transpose(-2, -1).mean(axes)
+        heights = outline.row_means
         if float(heights[[0, -1]].max()) > _TRUNCATED * float(heights.max()) > 0:
             # The outer rays climb on beyond the axis, through slices that the grid must hold.
             reach = (shape[-1] / 2 + margins[-1]) * voxel_size / geometry.source_radius

@@ -34,7 +34,7 @@ def margins_for_overhang(
     full = (*shape[: len(shape) - geometry.ndim], *grid_for(geometry, voxel_size))
     if not geometry.rows_are_sinograms or all(a >= b for a, b in zip(shape, full, strict=True)):
         return tuple(margins)
-    outline, planes = rows.outline(sample(), lines), lines(sample())
+    outline = rows.outline(sample(), lines)
     padded = [
         side + 2 * more for side, more in zip(full, padding(outline, full, voxel_size), strict=True)
     ]
@@ -42,7 +42,7 @@ def margins_for_overhang(
         max(math.ceil((large - small) / 2), 0) for large, small in zip(padded, shape, strict=True)
     ]
 
-    planes = select_views(planes, slice(None, None, math.ceil(len(geometry) / _VIEWS)))
+    planes = select_views(outline.sample, slice(None, None, math.ceil(len(geometry) / _VIEWS)))
     values = (
         planes.by_rows(planes.filled()).flatten(0, -3)
         if planes.sinogram.ndim > 2
@@ -54,8 +54,10 @@ def margins_for_overhang(
     if _overhangs(values.mean(0), crossing):
         margins[-2:] = wanted[-2:]
     if geometry.ndim == 3:
-        heights = (torch.arange(rows.count) - geometry.central_row(0.0)).abs() * geometry.voxel_size
-        by_row = outline.sinogram.transpose(-2, -1).flatten(0, -2).mean(0)
+        heights = (
+            torch.arange(geometry.shape[1]) - geometry.central_row(0.0)
+        ).abs() * geometry.voxel_size
+        by_row = outline.row_means
         if _overhangs(by_row, (heights <= (shape[0] + 1) * voxel_size / 2).to(by_row.device)):
             margins[0] = wanted[0]
     return tuple(margins)

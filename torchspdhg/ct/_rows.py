@@ -2,15 +2,25 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from torchspdhg.arrays.digest import digest
 from torchspdhg.ct._scan import Scan
 from torchspdhg.geometry import Geometry
 
 _SAMPLED = 12
+
+
+class Outline(NamedTuple):
+    """The whole scan's `geometry`, line integrals of a `sample` of its rows, and in 3D every row's mean."""
+
+    geometry: Geometry
+    sample: Scan
+    row_means: Tensor
 
 
 @dataclass(frozen=True)
@@ -100,17 +110,25 @@ class Rows:
                 geometry = geometry.replace(center_row=chosen.index(self.central_row))
         return scans[0].replace(None, geometry=geometry, **arrays)
 
-    def outline(self, sample: Scan, lines: Callable[[Scan], Scan]) -> Scan:
-        """A scan that shows how far the object reaches: in a volume geometry, the mean view at every angle.
+    def outline(self, sample: Scan, lines: Callable[[Scan], Scan]) -> Outline:
+        """How far the object reaches, from the `sample`. `lines` makes line integrals of a scan.
 
-        `lines` makes line integrals of a scan. The first and last rows are read too, since they tell
-        whether the object is longer than the detector, and every other row takes after the nearest one
-        that was read.
+        In a volume geometry the first and last rows are read too, since they tell whether the object is longer
+        than the detector. Every other row takes after the nearest one that was read.
         """
-        if self.geometry.ndim == 2 or not self._has_sample():
-            return lines(sample)
-        scans = self.read(0, 1), sample, self.read(self.count - 1, self.count)
-        means = torch.cat([lines(scan).filled().mean(0) for scan in scans])
+        sample = lines(sample)
+        if self.geometry.ndim == 2:
+            return Outline(self.geometry, sample, sample.sinogram.new_empty(0))
+
+        def means(scan: Scan) -> Tensor:
+            values = scan.filled().mean(-1)
+            return values.reshape(-1, values.shape[-1]).mean(0)
+
+        if not self._has_sample():
+            return Outline(self.geometry, sample, means(sample))
+        first, last = (lines(self.read(row, row + 1)) for row in (0, self.count - 1))
         known = np.array([0, *self._sampled_rows(), self.count - 1])
-        view = means[np.abs(np.arange(self.count)[:, None] - known).argmin(1)]
-        return Scan(view.expand(self.geometry.shape), self.geometry)
+        nearest = np.abs(np.arange(self.count)[:, None] - known).argmin(1)
+        return Outline(
+            self.geometry, sample, torch.cat([*map(means, (first, sample, last))])[nearest]
+        )

@@ -170,8 +170,10 @@ class Report:
         """One for each value that is clearly wrong, the clearest first."""
         moves = {e.name: abs(e.after - e.before) / e.uncertainty for e in self._estimates.values()}
         names = [name for name in moves if moves[name] > _CLEAR]
-        if len(names) > 1:  # an axis that was found under a wrong geometry is a mere symptom
-            names = [name for name in names if name != "center"]
+        # Under a gross fault, the other values were found only roughly and are mere symptoms. So is an axis.
+        fan_is_gross = self._turns_back or not self._calibration.given.divergent
+        gross = [n for n in names if n in ("span", "pitch") or (n == "fan" and fan_is_gross)]
+        names = gross or [name for name in names if name != "center"] or names
         found = [(moves[name], *self._fault(name)) for name in names]
         gain = self._calibration.before / max(self._calibration.after, 1e-30)
         evidence = (
