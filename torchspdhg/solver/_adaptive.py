@@ -105,7 +105,7 @@ class AdaptiveSizes(StepSizes):
     def _sampled_metric(self, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
         stride, weights = self._steering.stride, weights.to(self._wide)
         if not weights.ndim:  # so that no array of the variable's size is made
-            return weights.expand(math.ceil(math.prod(shape) / stride)).contiguous()
+            return weights.expand(math.ceil(math.prod(shape) / stride)).clone()
         return weights.expand(shape).flatten()[::stride].contiguous()
 
     def _sample(self, variables: Sequence[Tensor]) -> Tensor:
