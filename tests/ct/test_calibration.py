@@ -264,3 +264,13 @@ def test_a_given_axis_keeps_every_digit(tmp_path):
     path, center = written(tmp_path / "scan.h5", scanned(FULL)), 32.4 + 1e-14
     options = {"angles": "0:360", "values": "line-integrals", "center": center}
     assert tsp.load(path, **options, calibrate=True).geometry.center == center
+
+
+def test_a_wide_plate_keeps_its_right_span():
+    """An image fits a truncated half turn about as well under any span, which is no reason to change it."""
+    geometry = tsp.ParallelBeam(turn(90), 64)
+    rows, columns = np.mgrid[:256, :256] - 127.5
+    plate = 0.02 * (abs(rows) < 8) + 0.03 * (np.hypot(rows - 2, columns - 9) < 4)
+    lines = tsp.phantoms.gaussian_noise(tsp.operators.Radon(geometry, plate.shape)(plate), 0.001)
+    result = tsp.reconstruct(lines.float(), geometry, calibrate=True, epochs=0, tol=0)
+    assert np.array_equal(result.settings["geometry"]["angles"], geometry.angles)

@@ -222,6 +222,16 @@ def test_the_weight_raises_no_alarm(factor, tmp_path):
     assert not result.warnings and 0.3 < result.misfit < 1.6
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_a_stripe_of_a_few_times_the_noise_is_a_ring(seed):
+    geometry = tsp.ParallelBeam(turn(180), 160)
+    sinogram = tsp.phantoms.random_ellipses(140, seed=seed).project(geometry)
+    sinogram = tsp.phantoms.gaussian_noise(sinogram * 0.8 / sinogram.max(), 0.025)
+    assert not signs_of(tsp.Scan(sinogram, geometry))
+    sinogram[:, 48:56] += 0.08
+    assert [sign["kind"] for sign in signs_of(tsp.Scan(sinogram, geometry))] == ["rings"]
+
+
 def test_a_round_object_on_the_axis_is_no_ring():
     geometry, offsets = tsp.ParallelBeam(turn(90), 96, 47.3), np.arange(96) - 47.3
     tubes = sum(
@@ -295,3 +305,33 @@ def test_rays_that_graze_a_thin_skull_are_no_spots(side, views):
         pixel_size=2,
     )
     assert not signs_of(tsp.Scan(tsp.phantoms.shepp_logan((side,) * 3).project(geometry), geometry))
+
+
+def shadow_of_discs(discs, angles, bins=64):
+    """Exact line integrals of discs `(x, y, radius, attenuation)`, with faint noise."""
+    places = np.arange(bins) - (bins - 1) / 2
+    lines = np.random.default_rng(0).normal(0, 0.005, (len(angles), bins))
+    for x, y, radius, attenuation in discs:
+        offsets = places - (x * np.cos(angles) + y * np.sin(angles))[:, None]
+        lines += 2 * attenuation * np.sqrt((radius**2 - offsets**2).clip(0))
+    return lines.astype(np.float32)
+
+
+@pytest.mark.parametrize(("radius", "attenuation"), [(96, 0.005), (64, 0.003), (80, 0.01)])
+def test_a_dense_grain_does_not_make_a_wide_samples_shoulder_air(radius, attenuation):
+    angles = np.arange(90) * np.pi / 90
+    grains = [(5, 3, 6, 0.1), (-9, 8, 4, 0.02), (12, -10, 3, 0.03)]
+    lines = shadow_of_discs([(0, 0, radius, attenuation), *grains], angles)
+    scan = tsp.Scan(lines, tsp.ParallelBeam(angles, 64))
+    assert tsp.reconstruct(scan, epochs=0, tol=0).settings["mends"]["air"] is None
+
+
+def test_cures_count_as_the_flags_that_were_given_do(cli, tmp_path):
+    angles = np.arange(120) * np.pi / 120
+    lines = shadow_of_discs([(2, 1, 22, 0.02), (5, 3, 6, 0.03)], angles)
+    lines[20:26] = 6
+    np.save(path := tmp_path / "scan.npy", lines)
+    given = "--angles", "0:180", "--values", "line-integrals", "--axes", "views,bins"
+    given += "--view-step", 2, "--drop-views", 50
+    (lost,) = json.loads(cli("inspect", path, "--json", *given)[1])["warnings"]
+    assert lost["cure"] == "--drop-views 20,22,24,50"

@@ -296,12 +296,12 @@ class OpenScan:
         rows, geometry = self.rows[first * self.binning : last * self.binning], self.geometry()
         if geometry.ndim == 3 and (count := len(rows) // self.binning) < geometry.shape[1]:
             geometry = geometry.resampled(range(geometry.shape[2]), range(first, first + count))
-        scan = self.pipeline().read(rows, self._view_step)
+        scan = self.pipeline().read(rows, step := self._view_step)
         return scan.replace(
             geometry=geometry,
             unit=self.options.get("unit"),
             notes=(*self.notes, *scan.notes, *dead_row_notes(scan, rows.start, self.binning)),
-            mends=self.findings()["mends"],
+            mends=self.findings()["mends"] | ({"view_step": step} if step > 1 else {}),
             aspect=self.source.aspect * self.binning / self._request.binning,
         )
 

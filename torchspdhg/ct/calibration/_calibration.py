@@ -2,7 +2,7 @@
 
 import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -33,6 +33,7 @@ class Estimate:
     after: float
     uncertainty: float
     known: bool  # whether the data tell the value well enough to be of use
+    doubted: bool = False  # whether another value fitted better, but too vaguely to be taken
 
     @property
     def changed(self) -> bool:
@@ -157,7 +158,14 @@ class Calibrator:
         values, uncertainties = found.values, found.uncertainties
         if verdict is not None and not _sharper(found, verdict):
             values, uncertainties = verdict.values, uncertainties | verdict.uncertainties
-        estimates = (_estimate(p, values.get(p.name), uncertainties[p.name]) for p in parameters)
+        estimates = [_estimate(p, values.get(p.name), uncertainties[p.name]) for p in parameters]
+        if any(estimate.changed and not estimate.known for estimate in estimates):
+            # The values were found together, so none can be trusted. In doubt the geometry stays.
+            unsure = [
+                replace(e, after=e.before, known=e.known and not e.changed, doubted=e.changed)
+                for e in estimates
+            ]
+            return Calibration(self._given, tuple(unsure), found.before, found.before, False)
         return Calibration(self._given, tuple(estimates), found.before, found.after, bool(verdict))
 
 

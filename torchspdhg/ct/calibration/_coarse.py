@@ -89,7 +89,8 @@ class CoarseScan:
     Its methods take geometries of the whole scan, in that scan's own pixels.
     """
 
-    def __init__(self, sample: Sample, geometry: Rotating, factor: int) -> None:
+    def __init__(self, sample: Sample, geometry: Rotating, factor: int, room: float = 1.0) -> None:
+        self._origin = sample, geometry, factor
         factor = factor // sample.factor * sample.factor
         chosen = _evenly(len(sample.views), _view_count(geometry, factor))
         scan = select_views(sample.scan, chosen)
@@ -101,7 +102,7 @@ class CoarseScan:
         self._filters = [*(_band_filter(side, False) for side in rows), _band_filter(bins, True)]
         #: Whether the object reaches beyond the first or the last bin, in any view.
         self.truncated = bool(data[..., [0, -1]].abs().max() > _TRUNCATED)
-        self._padding = _PADDING[geometry.ndim] if self.truncated else 0.0
+        self._padding = room * _PADDING[geometry.ndim] if self.truncated else 0.0
         self._tall = bool(rows and data[..., [0, -1], :].abs().max() > _TRUNCATED)
         #: `F·b`, with a batch axis of length 1.
         self.data = self._weighed(data)
@@ -109,6 +110,10 @@ class CoarseScan:
         self.noise = self._weighed(
             torch.randn(data.shape, generator=torch.Generator().manual_seed(0))
         )
+
+    def widened(self) -> "CoarseScan":
+        """The same data, with grids that are twice as wide if the object is truncated."""
+        return CoarseScan(*self._origin, room=2.0)
 
     def rays(self, geometry: Rotating, shape: tuple[int, ...] | None = None) -> Radon:
         """The coarse rays of a geometry, on a grid of this `shape` or on one that holds them all."""

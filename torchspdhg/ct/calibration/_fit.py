@@ -86,7 +86,10 @@ def fit(
     best, jacobian = results[0]
     if any(trial.values for trial, _ in results):
         best, jacobian = min(results, key=lambda result: fitter.score(result[0].values))
-    if best.values and fitter.score(best.values) >= fitter.score({}):
+    judges = [fitter]
+    if levels[-1].truncated:  # a wrong geometry can fold into the grid what lies beyond it
+        judges.append(_Fitter(levels[-1].widened(), geometry, parameters))
+    if best.values and any(judge.score(best.values) >= judge.score({}) for judge in judges):
         best, jacobian = given, fitter.linearised(given)
     uncertainties = fitter.uncertainties(best, jacobian, quick)
     return Fit(best.values, uncertainties, fitter.share(given), fitter.share(best))

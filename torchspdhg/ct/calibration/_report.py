@@ -156,10 +156,9 @@ class Report:
         (label, unit, _), own = _WORDS[name], self._readings[name]
         before, after, doubt = (own.shown(value) + unit for value in own)
         if not self._estimates[name].known:
-            outcome = f"was changed from {before} to" if self._moved(name) else "stays"
             # A stated value that nothing contradicts is no cause for alarm; an axis is always needed.
-            kind = "doubt" if self._moved(name) or name == "center" else NOTED
-            return Note(f"the data hardly tell {label}, which {outcome} {after}", kind)
+            kind = "doubt" if self._estimates[name].doubted or name == "center" else NOTED
+            return Note(f"the data hardly tell {label}, which stays {after}", kind)
         if not self._moved(name):
             return Note(f"calibrated {label}: {before} stays, ± {doubt}", NOTED)
         before = before if math.isfinite(own.before) else "a parallel beam"

@@ -20,6 +20,7 @@ _EVEN_MASS = (
     0.15  # of the mass: whole objects vary by up to 0.11, and truncated ones by 0.19 or more
 )
 _WIDEST = 6.0  # times the detector's width: a wider round sample has a shoulder too flat to tell
+_MEDIAN_ERROR = 1.25  # of a median of normal noise, over that of a mean
 _ABRUPT = 3.0  # times the usual change from one view to the next
 _BLANK = 0.05  # of the usual deviation along a view: the most that a blank one has beyond its noise
 _MOST_DIM = 0.15  # of the views: if more are only dimmer, they are worth more than they harm
@@ -165,19 +166,21 @@ def _is_shoulder(plane: np.ndarray, levels: np.ndarray, geometry: Rotating | Non
     width, noise = _edge_width(plane), float(noise_of(plane[:, : len(plane.T) // 8 + 4]))
     sides = net[:, :width].mean(1) - net[:, -width:].mean(1)
     bulk = np.median(np.quantile(net, 0.7, 1))
-    if (
-        spread(np.diff(sides, 1)) < spread(sides - np.median(sides)) > max(noise, 0.15 * bulk)
-        and level > bulk
-    ):
+    wander = spread(sides - np.median(sides))
+    is_texture = wander > max(float(spread(np.diff(sides, 1))), noise, 0.15 * bulk)
+    if is_texture and level > bulk:
         return True
     profile = np.median(net, 0)
     places = np.arange(max(4, len(profile) // 16)) / (len(profile) / 2)
     places -= places.mean()
     slopes = [side[: len(places)] @ places / (places @ places) for side in (profile, profile[::-1])]
-    error = float(noise_of(profile)) / np.linalg.norm(places)
+    # The middle of the profile has the object's own detail, so its error is judged at the ends.
+    ends = np.stack([profile[: 2 * len(places)], profile[-2 * len(places) :]])
+    error = max(float(noise_of(ends)), _MEDIAN_ERROR * noise / len(plane) ** 0.5)
+    error = min(error, float(noise_of(profile))) / np.linalg.norm(places)
     rises = level / (_WIDEST**2 - 1) < min(slopes) and max(slopes) < 1.5 * level
     # A level above the object's own contrast is the sample's until it is shown otherwise.
-    return bool(rises and min(slopes) > (1.0 if level > contrast else 3.0) * error)
+    return bool(rises and min(slopes) > (1.0 if level > contrast else 2.0) * error)
 
 
 def _is_film(levels: np.ndarray, angles: np.ndarray) -> bool:

@@ -39,6 +39,7 @@ class Fit:
     model: np.ndarray
     usable: np.ndarray
     geometry: Geometry
+    reversed: bool = False  # whether the angles are the negatives of the stated ones
 
     @property
     def residual(self) -> np.ndarray:
@@ -93,6 +94,7 @@ def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
         plane(projection),
         plane(weights) > 0,
         flat or geometry,
+        bool((scan.mends or {}).get("reverse")),
     )
 
 
@@ -151,7 +153,7 @@ def _wrong_geometry(fit: Fit, geometry: Rotating) -> list[Finding]:
             finding(
                 "sense",
                 f"{evidence} {gain:.2g} times smaller with the angles negated",
-                "--sense reversed",
+                "--sense same" if fit.reversed else "--sense reversed",
             )
         ]
     center, doubt = estimate_center(
@@ -159,7 +161,9 @@ def _wrong_geometry(fit: Fit, geometry: Rotating) -> list[Finding]:
     )
     if doubt or abs(center - geometry.center) < 0.75 or _motion(fit):
         return []
-    text = f"{evidence} the data put the axis at bin {center:.2f}, not {geometry.center:.2f}"
+    # The scan may be binned, cropped or mirrored, so its bins are not those that --center takes.
+    shift = abs(center - geometry.center)
+    text = f"{evidence} the data put the axis {shift:.2f} pixels from where it was said to be"
     return [finding("center", text, "--center auto")]
 
 

@@ -16,7 +16,7 @@ from torchspdhg.geometry.rotating import Rotating
 # Stripes count from either of these shares of the contrast and multiples of a ray's noise. The mean of
 # a few flats leaves stripes of about 0.4 times the noise. Set on seeds below 2,000 of tests/population.
 _STRIPES = (0.004, 1.1), (0.007, 0.65)
-_LONE_STRIPE = 0.02  # of the contrast: weaker ones leave no rings to speak of
+_LONE_STRIPE = (0.02, 4.0), (0.05, 2.5)  # likewise: weaker ones leave no rings to speak of
 _SPOT = 0.3  # of the contrast
 
 
@@ -86,8 +86,9 @@ def _middle_rows(scan: Scan) -> Scan:
 
 def _as_stored(scan: Scan, views: np.ndarray) -> np.ndarray:
     """These views and those that were already dropped, numbered as before any was."""
-    dropped = np.array((scan.mends or {}).get("dropped", ()), int)
-    kept = np.setdiff1d(np.arange(len(scan.geometry) + len(dropped)), dropped)
+    mends = scan.mends or {}
+    dropped, step = np.array(mends.get("dropped", ()), int), mends.get("view_step", 1)
+    kept = np.setdiff1d(step * np.arange(len(scan.geometry) + len(dropped)), dropped)
     return np.union1d(dropped, kept[views])
 
 
@@ -181,6 +182,10 @@ def _median_of_three(values: np.ndarray, axis: int) -> np.ndarray:
     return values.clip(np.minimum(before, after), np.maximum(before, after))
 
 
+def _least(limits: tuple[tuple[float, float], ...], contrast: float, noise: float) -> float:
+    return min(max(share * contrast, times * noise) for share, times in limits)
+
+
 def _rings(plane: np.ndarray, geometry: Rotating) -> list[Finding]:
     """A stripe is a step between bins that stays through the views.
 
@@ -209,7 +214,7 @@ def _rings(plane: np.ndarray, geometry: Rotating) -> list[Finding]:
             # On a short arc a tube's wall lingers off the axis too, but its shadow goes on rising.
             onward = np.maximum(*(np.roll(sharp, way) * np.sign(sharp) for way in (1, -1)))
             lone -= 4 * (onward - usual).clip(0)
-        if width == 1 and lone.max() > max(_LONE_STRIPE * contrast, 4 * noise):
+        if width == 1 and lone.max() > _least(_LONE_STRIPE, contrast, noise):
             text = f"a step of {abs(sharp[lone.argmax()]):.2g} at bin {lone.argmax()} stays through all views"
             break
         first, last = (
@@ -219,8 +224,7 @@ def _rings(plane: np.ndarray, geometry: Rotating) -> list[Finding]:
         size = np.sqrt(max(float(first @ last) - 2 * mirror, 0) / len(bins) / 2)
         if width > 1:  # there the object's texture outweighs the noise, but it does not stay
             noise = min(noise, 1.5 * white / width**0.5)
-        least = min(max(share * contrast, times * noise) for share, times in _STRIPES)
-        if size > least and first @ last > 0.6 * first @ first:
+        if size > _least(_STRIPES, contrast, noise) and first @ last > 0.6 * first @ first:
             text = f"stripes of {size:.2g}, {size / contrast:.1%} of the contrast, stay through all views"
             break
     else:
