@@ -389,9 +389,9 @@ class InSlabs(Storage):
         """Each slab in turn sweeps as a volume of its own, together with the first slice of the next.
 
         That is the multiplicative Schwarz method. It takes one pass over the disk, where the whole
-        volume's sweeps would take one each. The change of the duals on the two slices that a slab
-        shares with the next is handed on. Another rank is already at work by then, so its slice is left
-        as it was.
+        volume's sweeps would take one each. The change of the duals on a slab's highest slice is handed
+        on. The next slab's own duals are left as they were: the sweep cannot see their upward component,
+        and would spend its room.
         """
         handed: list[Tensor] = []
         for part in self.slabs(z, *duals):
@@ -433,8 +433,7 @@ class InSlabs(Storage):
             # The dual's own window holds its change for a moment, which spares a copy.
             new, dual[:, :first] = swept.pop(0), 0
             dual[:, first:].neg_().add_(new)
-            if slab is self._slabs[-1]:
-                dual[:, slab.inner.stop :] = 0
+            dual[:, slab.inner.stop :] = 0
             z += on_slices(K, len(slab.window)).T(dual)
             handed.append(dual[:, -2:].clone())
             dual[:, first:] = new
