@@ -13,7 +13,7 @@ from triton.backends.compiler import GPUTarget
 from triton.backends.nvidia import compiler
 from triton.compiler import ASTSource
 
-from torchspdhg.kernels.gpu import landing, projectors, steps, upright
+from torchspdhg.kernels.gpu import projectors, steps, upright, voxel_driven
 
 BOTH = (False, True)
 # The variants that need the most registers.
@@ -24,8 +24,14 @@ VARIANTS = [
     ),
     (projectors.gather, {"SLICES": (4,), "BLOCK": (projectors._BLOCK,)}),
     (upright.gather_upright, {"SOLID": BOTH, "SLICES": (4,), "BLOCK": (projectors._BLOCK,)}),
-    (landing.land, {"SOLID": (True,), "CURVED": (False,), "BLOCK": (landing._BLOCK,)}),
-    (landing.land, {"SOLID": (False,), "CURVED": (True,), "BLOCK": (landing._BLOCK,)}),
+    (
+        voxel_driven.backproject,
+        {"SOLID": (True,), "CURVED": (False,), "BLOCK": (voxel_driven._BLOCK,)},
+    ),
+    (
+        voxel_driven.backproject,
+        {"SOLID": (False,), "CURVED": (True,), "BLOCK": (voxel_driven._BLOCK,)},
+    ),
     (steps.fit, {"WEIGHTED": (True,), "MODES": (64,), "BLOCK": (steps._BINS,)}),
     (steps.tv, {"SOLID": BOTH, "ISOTROPIC": (True,), "MORE": (True,), "BLOCK": (steps._PIXELS,)}),
 ]

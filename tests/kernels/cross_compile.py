@@ -12,6 +12,7 @@ import torchspdhg as tsp
 cone = tsp.ConeBeam([0, 1, 2, 3], (4, 8), source_to_axis=30, source_to_detector=50)
 for geometry, prior in ((cone, "tv"), (cone.central_fan(), "tgv")):
     tsp.reconstruct(torch.ones(geometry.shape), geometry, prior=prior, tv=1, epochs=1, tol=0)
+    tsp.fbp(torch.ones(geometry.shape), geometry)
 tsp.SPDHG(tsp.problems.ridge(torch.eye(3), torch.ones(3), 1.0), "uniform").solve(1)
 kernels = [one for one in gc.get_objects() if type(one) is numba.core.registry.CPUDispatcher]
 for number, kernel in enumerate(kernels):

@@ -12,7 +12,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchspdhg as tsp
 from tests.helpers import every_geometry, python, random, relative, small_scan, turn
-from torchspdhg.ct._backprojection import landing_of
+from torchspdhg.ct._backprojection import projection_matrices
 from torchspdhg.functionals import HuberTV, LeastSquares, NonNegative, TotalVariation
 from torchspdhg.kernels import Rays, devices, gpu
 from torchspdhg.kernels._upright import upright_table
@@ -147,10 +147,11 @@ def test_upright_panels_gather_the_exact_transpose(angles, shape, panel, center,
 @pytest.mark.parametrize("name", ["parallel", "fan", "curved", "tilted", "laminography"])
 def test_fbp_back_projects_as_torch_does(name):
     geometry = every_geometry(9, 3, 4)[name]
-    landing, sides = landing_of(geometry, 0, 1.2), (3 if geometry.ndim == 3 else 1, 7, 10)
+    matrices, sides = projection_matrices(geometry, 0, 1.2), (3 if geometry.ndim == 3 else 1, 7, 10)
     views = random(2, *geometry.shape).reshape(2, 3, -1, geometry.shape[-1])
-    found = landing.backprojected(views.to(DEVICE), sides, "triton")
-    assert relative(found, landing.backprojected(views, sides, "torch")) < 1e-9
+    found = torch.zeros(2, *sides, dtype=views.dtype, device=DEVICE)
+    matrices.add_backprojection(views.to(DEVICE), found, "triton")
+    assert relative(found, matrices.on_grid(views, sides)) < 1e-9
 
 
 # Before 3.5, Triton brings no linker for AMD's code.

@@ -9,9 +9,10 @@ import pytest
 from tests.helpers import python
 from torchspdhg.kernels import permute_lanes
 
-PLANES = "parallel_beam_matches or (fused and float32 and shape0)"
+PLANES = "parallel_beam_matches or (kernels_add and float32) or (fused and float32 and shape0)"
 EVERY_KERNEL = (
     "beam_matches or (every_geometry_matches and dtype0) or (fused and float32) or rows_equal"
+    " or kernels_add or level_with"
 )
 X86 = pytest.mark.skipif(platform.machine() not in ("x86_64", "AMD64"), reason="needs x86")
 
@@ -38,6 +39,7 @@ def test_narrower_processors(environment, lanes):
         "pytest",
         "-q",
         "tests/kernels/test_cpu.py",
+        "tests/kernels/test_voxel_driven.py",
         "tests/solver/test_engines.py",
         "-k",
         PLANES,
@@ -53,7 +55,11 @@ def test_with_bounds_checking():
         "numba.njit(lambda a: store(a, 2, 4, load(a, 0, 4, 4)))(numpy.zeros(5))"
     )
     assert "IndexError" in python("-c", overrun, env=environment, check=False).stderr
-    files = "tests/kernels/test_cpu.py", "tests/solver/test_engines.py"
+    files = (
+        "tests/kernels/test_cpu.py",
+        "tests/kernels/test_voxel_driven.py",
+        "tests/solver/test_engines.py",
+    )
     assert (
         " passed"
         in python("-m", "pytest", "-q", *files, "-k", EVERY_KERNEL, env=environment).stdout
@@ -84,6 +90,8 @@ def test_the_portable_kernels_compile_for_aarch64(tmp_path):
         module = llvm.parse_assembly(code)
         module.triple, module.data_layout = machine.triple, str(machine.target_data)
         assembly.setdefault(path.name.partition("-")[0], []).append(machine.emit_assembly(module))
-    assert {"trace", "sweep", "_fit", "_dual", "dense_steps"} <= set(assembly)
+    assert {"trace", "sweep", "_fit", "_dual", "dense_steps", "backproject_gathering"} <= set(
+        assembly
+    )
     for variant in assembly["trace"]:
         assert re.search(r"f(mla|mul)\s+v\d+\.4s", variant)  # in vector registers

@@ -1,28 +1,27 @@
 """Filtered back-projection, and FDK for cone beams."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from torchspdhg.arrays.precision import full_precision
 from torchspdhg.arrays.types import ArrayLike, Device
-from torchspdhg.ct._backprojection import Interpolation, for_transpose
+from torchspdhg.ct._backprojection import add_interpolated, for_transpose, projection_matrices
 from torchspdhg.ct._circular import as_circular, read_at
 from torchspdhg.ct._filter import Filter
 from torchspdhg.ct._scan import Scan, as_scan
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.kernels.devices import place
-from torchspdhg.operators import Radon
+from torchspdhg.operators import LinearOperator, Radon
 
 START_WINDOW = "gaussian"
-# Filtered values at a time: a cache's worth, or many for a launch.
+# Filtered values that are back-projected at a time: a cache's worth, or many for a launch.
 _ON_HOST, _ON_DEVICE = 2**18, 2**24
-_LEAST_VIEWS = 12
-#: Takes filtered views, their geometry and margin, the grid's shape and the voxel size.
-Spread = Callable[[Tensor, Rotating, int, tuple[int, ...], float], Tensor]
+_LEAST_VIEWS = 16  # that share one pass over the image
 
 
 @full_precision()
@@ -60,7 +59,8 @@ def fbp(
     A = Radon(scan.geometry, shape, voxel_size)
     if not has_fbp(scan.geometry):
         return _from_vectors(scan, A, window, device)
-    return _filtered_backprojection(scan, A, window, device, _interpolated).to(scan.sinogram.device)
+    data = place(scan.filled(), device)
+    return _FilteredBackprojection(A, window, data)(data).to(scan.sinogram.device)
 
 
 def _from_vectors(scan: Scan, A: Radon, window: str, device: Device | None) -> Tensor:
@@ -81,8 +81,9 @@ def first_image(
     scan: Scan, shape: tuple[int, ...], voxel_size: float | None, device: Device | None = None
 ) -> Tensor:
     """A smooth FBP to start a run from. Its noise would only slow the run."""
-    A = Radon(scan.geometry, shape, voxel_size)
-    return _filtered_backprojection(scan, A, START_WINDOW, device, spread_roughly)
+    A, data = Radon(scan.geometry, shape, voxel_size), place(scan.filled(), device)
+    kind = _FilteredBackprojection if scan.geometry.is_parallel_slice else _FilteredTranspose
+    return kind(A, START_WINDOW, data)(data)
 
 
 def has_fbp(geometry: Geometry) -> bool:
@@ -90,31 +91,54 @@ def has_fbp(geometry: Geometry) -> bool:
     return geometry.orbit == "circle"
 
 
-def _filtered_backprojection(
-    scan: Scan, A: Radon, window: str, device: Device | None, spread: Spread
-) -> Tensor:
-    geometry = scan.geometry
-    assert isinstance(geometry, Rotating)
-    data, shape = place(scan.filled(), device), A.domain_shape[-geometry.ndim :]
-    batch, data = data.shape[: -geometry.ndim], data.reshape(-1, *geometry.shape)
-    ramp = Filter(geometry, shape, A.voxel_size, window, data)
-    room = _ON_HOST if data.device.type == "cpu" else _ON_DEVICE
-    fitting = room // (ramp.size * math.prod(geometry.shape[1:-1]))
-    step, items = max(_LEAST_VIEWS, fitting), max(1, fitting // len(geometry))
-    image = data.new_zeros(len(data), *shape)
-    for item in range(0, len(data), items):
-        for first in range(0, len(geometry), step):
-            views = slice(first, first + step)
-            filtered = ramp(data[item : item + items, views], views)
-            part = spread(filtered, geometry[views], ramp.margin, shape, A.voxel_size)
-            image.narrow(0, item, len(part)).add_(part)
-    return image.reshape(*batch, *shape)
+class _FilteredBackprojection(LinearOperator):
+    """FBP on the grid of `A`, for data like `like`. It holds the image and a few filtered views."""
+
+    def __init__(self, A: Radon, window: str, like: Tensor) -> None:
+        geometry = A.geometry
+        assert isinstance(geometry, Rotating)
+        super().__init__(geometry.shape, A.domain_shape[-geometry.ndim :])
+        self._geometry, self._voxel_size = geometry, A.voxel_size
+        self._filter = Filter(geometry, self.range_shape, A.voxel_size, window, like)
+        self._matrices = projection_matrices(geometry, self._filter.margin, A.voxel_size)
+
+    def forward(self, x: Tensor) -> Tensor:
+        image = x.new_zeros(len(x), *self.range_shape)
+        for items, views in self._parts(x):
+            self._add(self._filter(x[items, views], views), views, image[items])
+        return image
+
+    def transpose(self, y: Tensor) -> Tensor:
+        data = y.new_zeros(len(y), *self.domain_shape)
+        for items, views in self._parts(y):
+            with torch.enable_grad():
+                part = torch.zeros_like(data[items, views], requires_grad=True)
+                image = y.new_zeros(y[items].shape)
+                self._add(self._filter(part, views), views, image)
+                gradient = torch.autograd.grad(image, part, y[items])[0]
+            data[items, views] = gradient
+        return data
+
+    def _parts(self, batch: Tensor) -> Iterator[tuple[slice, slice]]:
+        """The batch items and the views that are taken together."""
+        count, *rows, bins = self.domain_shape
+        room = _ON_HOST if batch.device.type == "cpu" else _ON_DEVICE
+        fitting = room // (math.prod(rows) * (bins + 2 * self._filter.margin))
+        views, items = max(_LEAST_VIEWS, fitting), max(1, fitting // count)
+        for item in range(0, len(batch), items):
+            for view in range(0, count, views):
+                yield slice(item, item + items), slice(view, view + views)
+
+    def _add(self, filtered: Tensor, views: slice, image: Tensor) -> None:
+        add_interpolated(filtered, self._matrices[views], image)
 
 
-def _interpolated(
-    filtered: Tensor, geometry: Rotating, margin: int, shape: tuple[int, ...], voxel_size: float
-) -> Tensor:
-    return Interpolation(geometry, margin, shape, voxel_size)(filtered)
+class _FilteredTranspose(_FilteredBackprojection):
+    """The same with the projector's transpose, which is how a volume in slabs starts too."""
+
+    def _add(self, filtered: Tensor, views: slice, image: Tensor) -> None:
+        grid = self.range_shape, self._voxel_size
+        image += spread_roughly(filtered, self._geometry[views], self._filter.margin, *grid)
 
 
 def spread_roughly(
@@ -122,6 +146,8 @@ def spread_roughly(
 ) -> Tensor:
     """The back-projection that a start takes."""
     if geometry.is_parallel_slice:
-        return _interpolated(filtered, geometry, margin, shape, voxel_size)
+        image = filtered.new_zeros(len(filtered), *shape)
+        add_interpolated(filtered, projection_matrices(geometry, margin, voxel_size), image)
+        return image
     wide, values = for_transpose(filtered, geometry, margin, shape, voxel_size)
     return Radon(wide, shape, voxel_size).T(values)

@@ -13,6 +13,8 @@ from torchspdhg.base.checks import named
 from torchspdhg.ct._redundancy import ray_weights
 from torchspdhg.geometry.rotating import Rotating
 
+_CACHED = 2**17  # padded values that the CPU transforms at a time
+
 WINDOWS: dict[str, Any] = {
     "ramp": np.ones_like,
     "shepp-logan": np.sinc,
@@ -46,20 +48,38 @@ class Filter:
         self.margin = min(max(math.ceil(reach - nearer), 1), 2 * bins)
         self.size = scipy.fft.next_fast_len(2 * (bins + self.margin), True)
         response = _response(geometry, self.size) * taper(scipy.fft.rfftfreq(self.size))
-        self._response, self._slant = (
-            upload(table, like.device, like.dtype) for table in (response, geometry.obliquity())
+        spacing, shares = ray_weights(geometry, fans)
+        fade = np.sin(np.linspace(0, math.pi / 2, self.margin)) ** 2
+        self._response, self._slant, self._spacing, self._shares, self._fade = (
+            upload(table, like.device, like.dtype)
+            for table in (response, geometry.obliquity(), spacing, shares, fade)
         )
-        self._weights, self._ndim = ray_weights(geometry, fans), geometry.ndim
+        self._ndim = geometry.ndim
 
     def __call__(self, data: Tensor, views: slice | np.ndarray) -> Tensor:
         """Filter `data`, which holds those `views` after any batch axes."""
-        weights = np.pad(self._weights[views], ((0, 0), (self.margin, self.margin)), "edge")
-        weights = weights.reshape(len(weights), *[1] * (self._ndim - 2), -1)
-        padded = _extended(data * self._slant, self.margin) * upload(
-            weights, data.device, data.dtype
-        )
-        filtered = torch.fft.irfft(torch.fft.rfft(padded, self.size) * self._response, self.size)
-        return filtered[..., : padded.shape[-1]].contiguous()
+        shares = self._shares[views] if len(self._shares) > 1 else self._shares
+        weights, axis = self._spacing[views] * shares, -self._ndim
+        weights = weights.unsqueeze(1) if self._ndim == 3 else weights
+        step = len(weights)
+        if data.device.type == "cpu":
+            padded = data.numel() // data.shape[-1] * self.size
+            step = max(1, step * _CACHED // max(padded, 1))
+        parts = zip(data.split(step, axis), weights.split(step), strict=True)
+        return torch.cat([self._filtered(*part) for part in parts], axis)
+
+    def _filtered(self, data: Tensor, weights: Tensor) -> Tensor:
+        margin, end = self.margin, self.margin + data.shape[-1]
+        lines = data.new_zeros(*data.shape[:-1], self.size)
+        measured = lines[..., margin:end].addcmul_(data, self._slant)
+        # The ends fade out, so that an object wider than the detector leaves no bright rim.
+        left = measured[..., :3].mean(-1, keepdim=True) * weights[..., :1]
+        right = measured[..., -3:].mean(-1, keepdim=True) * weights[..., -1:]
+        measured.mul_(weights)
+        lines[..., :margin].addcmul_(left, self._fade)
+        lines[..., end : end + margin].addcmul_(right, self._fade.flip(0))
+        spectrum = torch.fft.rfft(lines).mul_(self._response)
+        return torch.fft.irfft(spectrum, self.size)[..., : end + margin]
 
 
 def _response(geometry: Rotating, size: int) -> np.ndarray:
@@ -72,14 +92,3 @@ def _response(geometry: Rotating, size: int) -> np.ndarray:
         angle = lag * geometry.pixel_size / geometry.detector_radius
         kernel /= np.sinc(np.minimum(angle, 0.9 * math.pi) / math.pi) ** 2
     return scipy.fft.rfft(kernel).real / geometry.voxel_size
-
-
-def _extended(lines: Tensor, margin: int) -> Tensor:
-    """Fade the ends out, so that an object wider than the detector leaves no bright rim."""
-    fade = (
-        torch.linspace(0, math.pi / 2, margin, device=lines.device, dtype=lines.dtype)
-        .sin()
-        .square()
-    )
-    left, right = (end.mean(-1, keepdim=True) for end in (lines[..., :3], lines[..., -3:]))
-    return torch.cat([left * fade, lines, right * fade.flip(0)], -1)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.ct._backprojection import landing_of
+from torchspdhg.ct._backprojection import projection_matrices
 from torchspdhg.ct._filter import Filter
 from torchspdhg.geometry.rotating import Rotating
 
@@ -48,9 +48,9 @@ def _image_and_noise(
     for half in (order[::2], order[1::2]):
         total = planes.new_zeros(())
         for views in np.array_split(half, math.ceil(len(half) / _VIEWS_AT_ONCE)):
-            landing = landing_of(geometry[views], ramp.margin, voxel_size)
+            matrices = projection_matrices(geometry[views], ramp.margin, voxel_size)
             filtered = ramp(planes[:, views], views).unsqueeze(2)
-            total = total + landing.sampled(
+            total = total + matrices.sampled(
                 filtered, points.real, points.imag, planes.new_zeros(())
             )
         halves.append(total * len(order) / (2 * len(half)))

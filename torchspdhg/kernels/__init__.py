@@ -6,11 +6,11 @@ import torch
 
 from torchspdhg.base.checks import named
 from torchspdhg.errors import InputError
-from torchspdhg.kernels._landing import Landing
 from torchspdhg.kernels._layout import require_layout
 from torchspdhg.kernels._projector import Projector
 from torchspdhg.kernels._rays import Rays
 from torchspdhg.kernels._steps import StepKernels
+from torchspdhg.kernels._voxel_driven import ProjectionMatrices
 from torchspdhg.kernels.reference import ReferenceProjector
 
 if TYPE_CHECKING:
@@ -18,13 +18,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "BACKENDS",
-    "Landing",
+    "ProjectionMatrices",
     "Projector",
     "Rays",
     "StepKernels",
     "choose_backend",
     "generalized_steps",
-    "interpolating_projector",
     "make_projector",
     "permute_lanes",
     "require_layout",
@@ -67,16 +66,6 @@ def make_projector(rays: Rays, backend: str, device: torch.device, dtype: torch.
         if suits(rays, lanes):
             return kind(rays, lanes)
     return general.GeneralProjector(rays, _compile.vector_lanes())
-
-
-def interpolating_projector(rays: Rays, like: torch.Tensor) -> Projector | None:
-    """A pair whose `backproject` reads the bins linearly, as FBP does, if there is a fast one."""
-    if like.device.type != "cpu" or like.dtype != torch.float32:
-        return None
-    from torchspdhg.kernels.cpu import _compile, parallel
-
-    lanes = _compile.permute_lanes()
-    return parallel.ParallelProjector(rays, lanes, True) if parallel.suits(rays, lanes) else None
 
 
 def permute_lanes() -> int:

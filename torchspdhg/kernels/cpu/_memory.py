@@ -167,6 +167,19 @@ def look_up(
 
 
 @typed
+def pick(_: Any, window: Any, index: Any) -> Any:
+    """`window[index]`, for a window of two registers."""
+    lanes = index.lanes
+
+    def emit(_: Any, builder: Any, __: Any, values: Any) -> Any:
+        halves = range(lanes), range(lanes, 2 * lanes)
+        tables = [shuffle(builder, values[0], values[0], half) for half in halves]
+        return _permute(builder, tables, values[1])
+
+    return Vector(window.dtype, lanes)(window, index), emit
+
+
+@typed
 def transpose_tile(
     _: Any, source: Any, start: Any, pitch: Any, target: Any, to: Any, to_pitch: Any, lanes: Any
 ) -> Any:

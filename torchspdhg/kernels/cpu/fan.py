@@ -244,8 +244,8 @@ def _anchor(
         columns = (exact_lane + number) * used
         crosses, depths = columns * c_step + c, columns * k_step + k
         middles = minimum(columns + half, last)
-        landings = (middles * c_step + c) / (middles * k_step + k)
-        lowest = (1.5 - hat - window / 2 + _PAD) - landings
+        places = (middles * c_step + c) / (middles * k_step + k)
+        lowest = (1.5 - hat - window / 2 + _PAD) - places
         firsts = truncate(minimum(maximum(lowest, 0), bins + _PAD))
         store(bases, number, lanes, firsts)
         base = as_floats(exact_lane, firsts) - _PAD

@@ -38,8 +38,7 @@ def suits(rays: Rays, lanes: int) -> bool:
 class ParallelProjector(Projector):
     """The fastest CPU path, for voxels about as large as the bins."""
 
-    def __init__(self, rays: Rays, lanes: int, interpolate: bool = False) -> None:
-        """With `interpolate`, `backproject` reads the bins linearly, as FBP does."""
+    def __init__(self, rays: Rays, lanes: int) -> None:
         super().__init__(rays)
         self._lanes = lanes
         origin, down, right, half_width, peak, by_rows = rays.hats.T
@@ -47,12 +46,10 @@ class ParallelProjector(Projector):
         lane_steps, lowest = _lane_steps(1 / along, lanes)
         walks = np.stack([-origin / along, 1 / along, -across / along, lowest, peak, by_rows], 1)
         self._forward = walks, lane_steps, np.argsort(by_rows, kind="stable")
-        if interpolate:
-            half_width = peak = np.ones(rays.views)
         lane_steps, lowest = _lane_steps(right, lanes)
-        landings = np.rint(np.stack([origin + lowest + lanes + 1, down, right], 1) * WHOLE)
+        positions = np.rint(np.stack([origin + lowest + lanes + 1, down, right], 1) * WHOLE)
         hats = np.stack([half_width * ONE, (1 - half_width) * ONE, peak / half_width], 1)
-        self._backward = landings.astype(np.int64), lane_steps, hats.astype(np.float32)
+        self._backward = positions.astype(np.int64), lane_steps, hats.astype(np.float32)
 
     def _project(self, image: Tensor, out: Tensor) -> None:
         make = functools.partial(_project_kernel, self._lanes)
@@ -166,11 +163,11 @@ def _backproject_kernel(lanes: int, slices: int) -> Any:
         height: int,
         width: int,
         bins: int,
-        landings: Any,
+        positions: Any,
         lane_steps: Any,
         hats: Any,
     ) -> None:
-        views, pitch = len(landings), bins + 2 * lanes + 2
+        views, pitch = len(positions), bins + 2 * lanes + 2
         block = np.zeros(slices * _VIEW_BLOCK * pitch, np.float32)
         for group in range(first // height, (last - 1) // height + 1):
             top, bottom = max(first - group * height, 0), min(last - group * height, height)
@@ -190,10 +187,10 @@ def _backproject_kernel(lanes: int, slices: int) -> Any:
                         sum_0 = sum_1 = sum_2 = sum_3 = filled(out, 0, wide)
                         for line in range(count):
                             view = np.uint64(start + line)  # unsigned: no wrap-around test
-                            position = landings[view, 0] + row * landings[view, 1]
-                            position += column * landings[view, 2]
+                            position = positions[view, 0] + row * positions[view, 1]
+                            position += column * positions[view, 2]
                             steps = load(lane_steps, (start + line) * lanes, lanes, lanes)
-                            onward = lanes * landings[view, 2]
+                            onward = lanes * positions[view, 2]
                             hat = steps, hats[view, 0], hats[view, 1]
                             sum_0 = _add_view(
                                 sum_0, block, line, bins, position, hat, lanes, slices

@@ -7,12 +7,12 @@ import torch
 from torch import Tensor
 
 from torchspdhg.geometry import ConeBeam, FanBeam, ParallelBeam
-from torchspdhg.kernels._landing import Landing
 from torchspdhg.kernels._rays import Rays
+from torchspdhg.kernels._voxel_driven import ProjectionMatrices
 from torchspdhg.kernels.cpu.steps import NumbaSteps
-from torchspdhg.kernels.gpu.landing import backprojected
 from torchspdhg.kernels.gpu.projectors import TritonProjector
 from torchspdhg.kernels.gpu.steps import TritonSteps
+from torchspdhg.kernels.gpu.voxel_driven import backprojected
 from torchspdhg.kernels.reference import ReferenceProjector
 
 TOLERANCE = 1e-4
@@ -57,10 +57,11 @@ def errors(device: torch.device) -> dict[str, float]:
             projector.project(image, outputs[-1][0])
             projector.backproject(data, outputs[-1][1])
         found[name] = _error(*outputs)
-    landing, views = Landing(_random(4, 4, 4).numpy() + np.array([0, 0, 0, 9])), _random(2, 4, 3, 5)
+    matrices = ProjectionMatrices(_random(4, 4, 4).numpy() + np.array([0, 0, 0, 9]))
+    views, grid = _random(2, 4, 3, 5), (2, 3, 5)
     found["FBP"] = _error(
-        [backprojected(landing.table, None, views.to(device), (2, 3, 5))],
-        [landing.backprojected(views, (2, 3, 5), "torch")],
+        [backprojected(matrices.table, None, views.to(device), grid)],
+        [matrices.on_grid(views, grid)],
     )
     for shape in ((9, 17), (3, 5, 11)):
         found[f"{len(shape)}D step"] = _error(

@@ -1,4 +1,4 @@
-"""Back-projection by interpolating the detector at each voxel, as FBP does."""
+"""Voxel-driven back-projection, as in FBP: each voxel interpolates the detector where it projects."""
 
 from dataclasses import dataclass
 
@@ -7,21 +7,28 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.tensors import upload
+from torchspdhg.errors import InputError
+from torchspdhg.kernels._layout import require_layout
 
 _SAMPLES_AT_ONCE = 2**19
 
 
 @dataclass(frozen=True, eq=False)
-class Landing:
+class ProjectionMatrices:
     """Where a point `(x, y, z, 1)`, in voxels from the grid's middle, meets each view's detector.
 
     `table` is `(views, 4, 4)`. Its rows, times the point, give `column`, `row`, `depth` and `distance`:
-    the point lands on `(row / depth, column / depth)` with the weight `1 / distance²`. On an `arc` of
+    the point projects on `(row / depth, column / depth)` with the weight `1 / distance²`. On an `arc` of
     `(center, bins per radian)` its angle is `atan(column / depth)`, and its weight `1 / (column² + depth²)`.
+    These are the weights of Feldkamp, Davis and Kress (1984). The detector is read bilinearly, and its
+    edge values go on beyond it.
     """
 
     table: np.ndarray
     arc: tuple[float, float] | None = None
+
+    def __getitem__(self, views: slice) -> "ProjectionMatrices":
+        return ProjectionMatrices(self.table[views], self.arc)
 
     def sampled(self, filtered: Tensor, x: Tensor, y: Tensor, z: Tensor) -> Tensor:
         """The sum over the views of `(items, views, rows, bins)` at points whose coordinates broadcast."""
@@ -50,14 +57,29 @@ class Landing:
             total = total + (values.reshape(len(own), -1, *shape) * weight.unsqueeze(1)).sum(0)
         return total
 
-    def backprojected(self, filtered: Tensor, sides: tuple[int, ...], backend: str) -> Tensor:
-        """The same at every voxel of a grid with three `sides`."""
-        if backend == "triton":
-            from torchspdhg.kernels.gpu.landing import backprojected
-
-            return backprojected(self.table, self.arc, filtered, sides)
+    def on_grid(self, filtered: Tensor, sides: tuple[int, ...]) -> Tensor:
+        """The same at every voxel of a grid with three `sides`. It is the kernels' reference."""
         z, down, x = (
             torch.arange(side, device=filtered.device, dtype=filtered.dtype) - (side - 1) / 2
             for side in sides
         )
         return self.sampled(filtered, x, -down[:, None], z[:, None, None])
+
+    def add_backprojection(self, filtered: Tensor, image: Tensor, backend: str) -> None:
+        """Add `on_grid` to a contiguous `(items, Z, H, W)`. Only "torch" lets autograd follow."""
+        if filtered.shape[:2] != (len(image), len(self.table)):  # the kernels check no index
+            raise InputError(
+                f"{len(image)} images and {len(self.table)} matrices do not fit views of "
+                f"shape {tuple(filtered.shape)}"
+            )
+        require_layout("the image", image, (len(image), *image.shape[-3:]), filtered)
+        if backend == "numba":
+            from torchspdhg.kernels.cpu.voxel_driven import add_backprojection
+
+            add_backprojection(self.table, self.arc, filtered, image)
+        elif backend == "triton":
+            from torchspdhg.kernels.gpu.voxel_driven import backprojected
+
+            image += backprojected(self.table, self.arc, filtered, image.shape[1:])
+        else:
+            image += self.on_grid(filtered, image.shape[1:])

@@ -1,4 +1,4 @@
-"""FBP's back-projection in Triton: one launch for any number of views."""
+"""Voxel-driven back-projection in Triton: one launch for any number of views."""
 
 import math
 
@@ -36,7 +36,7 @@ def _between(line: tl.tensor, column: tl.tensor, bins: tl.tensor, live: tl.tenso
 
 
 @triton.jit(do_not_specialize=["views", "rows", "bins", "slices", "height", "width"])
-def land(
+def backproject(
     image: tl.tensor,
     data: tl.tensor,
     table: tl.tensor,
@@ -89,12 +89,12 @@ def land(
 def backprojected(
     table: np.ndarray, arc: tuple[float, float] | None, filtered: Tensor, sides: tuple[int, ...]
 ) -> Tensor:
-    """As `Landing.backprojected`."""
+    """What `ProjectionMatrices.add_backprojection` adds, on a grid with three `sides`."""
     image, (items, views, rows, bins) = filtered.new_empty(len(filtered), *sides), filtered.shape
     assert views == len(table)  # the kernel checks no index
     numbers = upload(np.append(table, arc or ()), filtered.device, filtered.dtype)
     _launch.launch(
-        land,
+        backproject,
         items * triton.cdiv(math.prod(sides), _BLOCK),
         image,
         *(filtered.contiguous(), numbers, views, rows, bins, *sides),
