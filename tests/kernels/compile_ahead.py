@@ -33,7 +33,16 @@ VARIANTS = [
         {"SOLID": (False,), "CURVED": (True,), "BLOCK": (voxel_driven._BLOCK,)},
     ),
     (steps.fit, {"WEIGHTED": (True,), "MODES": (64,), "BLOCK": (steps._BINS,)}),
-    (steps.tv, {"SOLID": BOTH, "ISOTROPIC": (True,), "MORE": (True,), "BLOCK": (steps._PIXELS,)}),
+    (
+        steps.tv,
+        {
+            "SOLID": BOTH,
+            "ISOTROPIC": (True,),
+            "VARYING": BOTH,
+            "MORE": (True,),
+            "BLOCK": (steps._PIXELS,),
+        },
+    ),
 ]
 
 

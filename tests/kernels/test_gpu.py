@@ -73,6 +73,22 @@ def test_fused_steps_equal_the_plain_loop(shape, regularizer, weighted):
     assert relative(*images) < 1e-12
 
 
+@pytest.mark.parametrize(
+    ("shape", "regularizer"),
+    [((8, 11), TotalVariation([0.3, 0.1])), ((2, 8, 11), HuberTV(0.3, 0.1)), ((8, 11), None)],
+)
+def test_steps_for_each_pixel_equal_the_plain_loop(shape, regularizer):
+    images = []
+    for backend, device in (("triton", DEVICE), ("torch", "cpu")):
+        A = Radon(tsp.ParallelBeam(turn(4), 11), shape, backend=backend)
+        counts = (50 * random(2, *A.range_shape) ** 3).round().to(device)
+        blocks = tsp.Block(tsp.functionals.Poisson(counts, 0.5), A).split(2)
+        solver = tsp.SPDHG(tsp.Problem(blocks, regularizer, NonNegative()))
+        images.append(solver.solve(3).image)
+        assert solver.backend == backend and solver.tau.shape == (2, *shape)
+    assert relative(*images) < 1e-12
+
+
 def test_a_whole_reconstruction(monkeypatch):
     monkeypatch.setattr("torchspdhg.certificate._polish._SWEEPS", (5, 5))  # the interpreter is slow
     sinogram, geometry = small_scan(10, 6)

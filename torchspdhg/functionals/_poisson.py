@@ -3,11 +3,15 @@
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import non_negative_parameter, quotient
+from torchspdhg.arrays.tensors import non_negative_parameter, quotient, spread
 from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.functionals._fits import Fit
 from torchspdhg.functionals.forms import DualDomain, FitForm
 from torchspdhg.functionals.interface import Step, barrier, every_attribute
+
+# Both were tuned on the `FITTED` scans of scripts/benchmarks/emission.py.
+_BINS, _ROWS = 5, 5  # over which the counts are averaged
+_LEAST_MEAN = 0.15  # of the mean count; below it the pixels of cold regions would hardly move
 
 
 class Poisson(Fit):
@@ -73,3 +77,19 @@ class Poisson(Fit):
     def dual_step(self, like: Tensor, batch_ndim: int) -> Tensor:
         factors = self._mean(self.weights.square(), like, batch_ndim)
         return quotient(factors, self._mean(self.data, like, batch_ndim))
+
+    def curvatures(self, like: Tensor, batch_ndim: int) -> Tensor:
+        """Fisher's information `factors² / mean`, with each ray's mean taken from its neighbours' counts."""
+        used = (self.weights > 0).to(like.dtype).expand_as(like)
+        panel = like.ndim - batch_ndim > 2  # in a sinogram of a subset, views are no neighbours
+        means = quotient(_local_mean(self.data * used, panel), _local_mean(used, panel))
+        least = _LEAST_MEAN * spread(self._mean(self.data, like, batch_ndim), like)
+        return quotient(self.weights.square(), means.maximum(self.background).maximum(least))
+
+
+def _local_mean(values: Tensor, over_rows: bool) -> Tensor:
+    """The mean over nearby bins, and perhaps rows, with zeros beyond the detector."""
+    window = (_ROWS if over_rows else 1, _BINS)
+    planes = values.reshape(-1, 1, values.shape[-2] if over_rows else 1, values.shape[-1])
+    padded = torch.nn.functional.pad(planes, (_BINS // 2,) * 2 + (window[0] // 2,) * 2)
+    return torch.nn.functional.avg_pool2d(padded, window, 1).view(values.shape)

@@ -20,7 +20,7 @@ Step = Tensor | float
 _BANDED_FROM = 2**17  # entries
 _CLAIMS = (
     *("convexity", "conjugate_convexity", "pointwise", "exact_prox"),
-    *("fused_form", "dual_domain", "identity", "unfolded"),
+    *("fused_form", "dual_domain", "identity", "unfolded", "curvatures"),
 )
 
 
@@ -92,6 +92,13 @@ class Functional(Claimant, ABC, claims=_CLAIMS, harmless=("dual_step",)):
     def dual_step(self, like: Tensor, batch_ndim: int) -> Tensor:
         """A dual step of the right unit and size: the function's typical curvature."""
         return like.new_ones(like.shape[:batch_ndim])
+
+    def curvatures(self, like: Tensor, batch_ndim: int) -> Tensor | None:
+        """About the second derivative of each term at the minimiser, for an argument like `like`.
+
+        A claim: that `prox_conjugate` takes a step for each entry. The values affect only the speed.
+        """
+        return None
 
     def dual_domain(self) -> DualDomain | None:
         """Where the conjugate is finite. A claim: that `conjugate_terms` is exact, and infinite

@@ -23,6 +23,16 @@ class StepKernels(ABC):
             raise InputError(f"the fused steps take images of 2 or 3 axes, not shape {shape}")
         self.items, self.shape, self.size = items, shape, math.prod(shape)
         self._like = like.new_empty(0)
+        self._scales = self._like, self._like
+
+    def vary(self, tau: Tensor, sigma: Tensor) -> None:
+        """From now on multiply a table's `τ` and `σ` by these images, which gives each pixel its steps.
+
+        In place of the shrink factor, a table then holds Huber's `σ·threshold / weight`.
+        """
+        for scales in (tau, sigma):
+            require_size("a pixel's steps", scales, self.items * self.size, self._like)
+        self._scales = tau, sigma
 
     def _check(self, table: Tensor, *images: Tensor) -> None:
         require_size("the table", table, self.items * COLUMNS, self._like)

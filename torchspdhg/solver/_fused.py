@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.tensors import quotient
 from torchspdhg.functionals.forms import BoxForm, FieldForm, fit_form
 from torchspdhg.kernels import step_kernels
 from torchspdhg.operators.forms import DifferenceForm
@@ -45,14 +46,17 @@ def per_item(problem: Problem, *values: Tensor | float) -> Tensor:
 class FusedEngine(Engine):
     """Works in place, on Numba's or Triton's kernels."""
 
+    _varying = False
+
     def suits(self) -> bool:
         """Whether the kernels can run this problem."""
         problem, sizes, box = self.problem, self.sizes, self._box()
         return (
             self._knows_regularizer()
+            and (problem.shape == problem.image_shape or not self._varies())
             and sizes.theta == 1
             and sizes.constant_within_epoch
-            and sizes.tau.numel() == math.prod(problem.batch_shape) > 0
+            and math.prod(problem.batch_shape) > 0
             and not any(block.by_rows for block in problem.data)
             and box is not None
             and box.cost is None
@@ -69,14 +73,35 @@ class FusedEngine(Engine):
                 problem.data[0].A.backend_for(problem.like)
             )
         norm = plain_tv(problem.regularizers)
-        even = self.sizes.sigma(len(problem.data)).numel() == math.prod(problem.batch_shape)
-        return norm is not None and norm.ndim == len(problem.shape) and even
+        if norm is None or norm.ndim != len(problem.shape):
+            return False
+        # The components of a pixel's dual must share their step.
+        return self.sizes.sigma(len(problem.data)).shape[-1 - norm.ndim] == 1
+
+    def _varies(self) -> bool:
+        """Whether the primal step or TV's differs from pixel to pixel."""
+        problem, sizes = self.problem, self.sizes
+        steps = [sizes.tau, *map(sizes.sigma, range(len(problem.data), len(problem.blocks)))]
+        return any(step.numel() > math.prod(problem.batch_shape) for step in steps)
+
+    def _pixel_steps(self) -> tuple[Tensor, Tensor]:
+        """`τ` and TV's `σ` at a balance of 1, as images."""
+        problem, tau = self.problem, self.sizes.unbalanced_tau
+        shape = (*problem.batch_shape, *problem.shape)
+        sigma = tau = tau.expand(shape).contiguous()
+        if problem.regularizers:
+            field = (*problem.batch_shape, 1, *problem.shape)
+            sigma = self.sizes.unbalanced(len(problem.data)).expand(field).contiguous()
+        return tau, sigma
 
     def prepare(self, backend: str) -> None:
         """Allocate all that the steps need."""
         problem = self.problem
         self._items = items = math.prod(problem.batch_shape)
+        self._varying = self._varies()
         self._kernels = step_kernels(backend, problem.like, items, problem.image_shape)
+        if self._varying:
+            self._kernels.vary(*self._pixel_steps())
         sizes = [items * math.prod(block.A.range_shape) for block in problem.data]
         shared = problem.like.new_empty(max(sizes))
         self._buffers = [
@@ -104,17 +129,20 @@ class FusedEngine(Engine):
         self._metrics = self._dual_tables.updated()
 
     def _image_table(self) -> Tensor:
-        problem = self.problem
+        problem, balance = self.problem, self.sizes.memory["balance"]
         tv: list[Tensor | float] = [self._one] * 3
         if (norm := plain_tv(problem.regularizers)) is not None:
-            sigma, self._isotropic = self.sizes.sigma(len(problem.data)), norm.isotropic
-            shrink = (
-                norm.weight / (norm.weight + sigma * norm.threshold)
-                if norm.threshold
-                else self._one
-            )
-            tv = [sigma, norm.weight, shrink]
-        return per_item(problem, self.sizes.tau, *tv, *self._ends(), self._one, self._reach)
+            self._isotropic = norm.isotropic
+            if self._varying:
+                sigma = balance.reshape(*balance.shape, *[1] * (1 + norm.ndim))
+                huber = quotient(sigma * norm.threshold, norm.weight)
+            else:
+                sigma, huber = self.sizes.sigma(len(problem.data)), self._one
+                if norm.threshold:
+                    huber = norm.weight / (norm.weight + sigma * norm.threshold)
+            tv = [sigma, norm.weight, huber]
+        tau = 1 / balance if self._varying else self.sizes.tau
+        return per_item(problem, tau, *tv, *self._ends(), self._one, self._reach)
 
     def _ends(self) -> tuple[Tensor | float, Tensor | float]:
         """The bounds for the kernels, which know only two numbers. `_confine` applies any others."""

@@ -20,7 +20,7 @@ _SLACK = 0.25  # of a projector's squared norm, which one pass of the power meth
 _WIDEST_TAU = 4  # relative to the smallest; the regulariser's step must suit the largest
 
 
-def _allowances(schedule: Schedule) -> np.ndarray:
+def step_allowances(schedule: Schedule) -> np.ndarray:
     """The value of `τσᵢ‖Aᵢ‖²` that each block may take."""
     return GAMMA**2 * schedule.probabilities * schedule.shares(DATA_SHARE)
 
@@ -61,7 +61,7 @@ def scalar_sizes(problem: Problem, schedule: Schedule, filtered: bool) -> Sizes:
     unfiltered: list[Ramp | None] = [None] * len(problem.blocks)
     ramps = ramps_of(problem.blocks, like) if filtered else unfiltered
     norms = np.concatenate(filtered_norms(problem.blocks, ramps, like))
-    loads = without_zeros(norms) ** 2 / _allowances(schedule)
+    loads = without_zeros(norms) ** 2 / step_allowances(schedule)
     tau = 1 / loads[: problem.data_count].mean()
     return like.new_full((), tau), problem.per_block(1 / (tau * loads)), ramps
 
@@ -70,7 +70,7 @@ def diagonal_sizes(problem: Problem, schedule: Schedule) -> Sizes:
     """Steps inverse to the row and column sums of the data blocks."""
     like = problem.like
     data = problem.data
-    allowances = _allowances(schedule)
+    allowances = step_allowances(schedule)
     for number, block in enumerate(data):
         if not block.A.non_negative or block.by_rows:
             raise InputError(

@@ -74,10 +74,19 @@ class StepSizes:
 
     def sigma(self, block: int) -> Tensor:
         """A block's dual step, shaped to broadcast against its dual variable."""
-        if block not in self._scaled:
+        if (sigma := self._scaled.get(block)) is None:
             shape = self.problem.blocks[block].A.range_shape
-            self._scaled[block] = self._sigmas[block] * self._per_item("balance", shape)
-        return self._scaled[block]
+            sigma = self._sigmas[block] * self._per_item("balance", shape)
+            if (
+                sigma.numel() == self.memory["balance"].numel()
+            ):  # large ones are not worth their memory
+                self._scaled[block] = sigma
+        return sigma
+
+    @property
+    def unbalanced_tau(self) -> Tensor:
+        """The primal step at a balance of 1."""
+        return self._tau
 
     def unbalanced(self, block: int) -> Tensor:
         """A block's dual step at a balance of 1."""

@@ -16,6 +16,7 @@ from torchspdhg.base.floats import frozen_floats
 from torchspdhg.base.registry import Registry
 from torchspdhg.errors import InputError
 from torchspdhg.solver._adaptive import AdaptiveSizes
+from torchspdhg.solver._curvature import CurvatureSizes, curvature_sizes
 from torchspdhg.solver._metrics import diagonal_sizes, natural_balance, scalar_sizes
 from torchspdhg.solver._problem import Problem, without_zeros
 from torchspdhg.solver._schedule import Schedule
@@ -67,7 +68,9 @@ class Auto(StepRule):
 
     Args:
         metric: "ramp" (the ramp-filtered dual step for least squares on projections, and scalar steps
-            for other blocks), "scalar", or "diagonal" (a step for each ray and pixel).
+            for other blocks; but if all data terms give their `curvatures`, as Poisson's does, steps for
+            each ray and pixel that follow them), "scalar", or "diagonal" (a step for each ray and pixel,
+            from the operator alone).
         balance: Fixes the data's dual step at this multiple of the data term's curvature; by default it
             adapts.
     """
@@ -80,13 +83,16 @@ class Auto(StepRule):
 
     def sizes(self, problem: Problem, schedule: Schedule) -> StepSizes:
         named("metric", self.metric, dict.fromkeys(("ramp", "scalar", "diagonal")))
-        if self.metric == "diagonal":
+        curved = curvature_sizes(problem, schedule) if self.metric == "ramp" else None
+        if curved is not None:
+            parts = curved
+        elif self.metric == "diagonal":
             parts = diagonal_sizes(problem, schedule)
         else:
             parts = scalar_sizes(problem, schedule, filtered=self.metric == "ramp")
         # What a denoiser converges to depends on the step, which must therefore stay as it is.
         if self.balance is None and problem.g.has_value:
-            return AdaptiveSizes(problem, schedule, *parts)
+            return (AdaptiveSizes if curved is None else CurvatureSizes)(problem, schedule, *parts)
         balance = _DENOISER_BALANCE if self.balance is None else positive("balance", self.balance)
         sizes = StepSizes(problem, *parts)
         sizes.remember({"balance": balance * natural_balance(problem)})

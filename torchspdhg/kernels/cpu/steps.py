@@ -42,12 +42,13 @@ class NumbaSteps(StepKernels):
         self._changes = np.zeros(bands * 3 * len(shape) * self.size // shape[0], like.numpy().dtype)
 
     def _primal(self, x: Tensor, z_ahead: Tensor, table: Tensor) -> None:
-        share_out(_primal, self.items, x.numel(), *_flat(x, z_ahead), table.numpy(), self.size)
+        arrays = *_flat(x, z_ahead, self._scales[0]), table.numpy()
+        share_out(_primal, self.items, x.numel(), *arrays, self.size)
 
     def _drift(
         self, x: Tensor, z: Tensor, change: Tensor, table: Tensor, reach: float, more: bool
     ) -> None:
-        arrays = *_flat(x, z, change), table.numpy()
+        arrays = *_flat(x, z, change, self._scales[0]), table.numpy()
         rows = self.items * self.shape[0]
         share_out(_drift, rows, 2 * x.numel(), *arrays, self.shape[0], float(reach), more)
 
@@ -79,7 +80,7 @@ class NumbaSteps(StepKernels):
     ) -> tuple[Tensor, Tensor]:
         sweep, bands = _tv_kernel(len(self.shape) == 3), len(self._bounds) - 1
         arguments = (
-            *_flat(x, dual, z, change),
+            *_flat(x, dual, z, change, *self._scales),
             table.numpy(),
             self._changes,
             self._bounds,
@@ -93,14 +94,24 @@ class NumbaSteps(StepKernels):
         return x, dual
 
 
+@inline
+def _scaled(values: Any, step: Any, scales: Any, at: int, count: int) -> Any:
+    """`values` times the step, and times each pixel's scale if there are any."""
+    if len(scales):
+        return values * step * load(scales, at, count, _LANES)
+    return values * step
+
+
 @kernel()
-def _primal(first: int, last: int, x: Any, z_ahead: Any, table: Any, size: int) -> None:
+def _primal(
+    first: int, last: int, x: Any, z_ahead: Any, scales: Any, table: Any, size: int
+) -> None:
     for item in range(first, last):
         end = (item + 1) * size
         for at in range(item * size, end, _LANES):
-            moved = (
-                load(x, at, end - at, _LANES) - load(z_ahead, at, end - at, _LANES) * table[item, 0]
-            )
+            ahead = load(z_ahead, at, end - at, _LANES)
+            move = _scaled(ahead, table[item, 0], scales, at, end - at)
+            moved = load(x, at, end - at, _LANES) - move
             store(x, at, end - at, minimum(maximum(moved, table[item, 4]), table[item, 5]))
 
 
@@ -111,6 +122,7 @@ def _drift(
     x: Any,
     z: Any,
     change: Any,
+    scales: Any,
     table: Any,
     layers: int,
     reach: float,
@@ -126,7 +138,8 @@ def _drift(
             store(z, at, end - at, summed)
             ahead = summed + pending * reach
             if more:
-                moved = load(x, at, end - at, _LANES) - ahead * tau
+                move = _scaled(ahead, tau, scales, at, end - at)
+                moved = load(x, at, end - at, _LANES) - move
                 store(x, at, end - at, minimum(maximum(moved, lower), upper))
             else:
                 store(change, at, end - at, ahead)
@@ -190,6 +203,7 @@ def _fit(
 def _dual_layer(
     x: Any,
     dual: Any,
+    scales: Any,
     table: Any,
     changes: Any,
     to: int,
@@ -202,7 +216,7 @@ def _dual_layer(
 ) -> None:
     item, layer = divmod(index, layers)
     area, ndim = rows * width, 2 + solid
-    size, sigma, weight, shrink = layers * area, table[item, 1], table[item, 2], table[item, 3]
+    size, step, weight, huber = layers * area, table[item, 1], table[item, 2], table[item, 3]
     onward, least = area if layer + 1 < layers else 0, max(weight, np.finfo(x.dtype).tiny)
     for row in range(rows):
         below = width if row + 1 < rows else 0
@@ -210,6 +224,11 @@ def _dual_layer(
             spot, count = row * width + column, width - column
             at, own = index * area + spot, (item * ndim * layers + layer) * area + spot
             here = load(x, at, count, _LANES)
+            sigma, shrink = filled(x, step, _LANES), filled(x, huber, _LANES)
+            if len(scales):
+                scale = load(scales, at, count, _LANES)
+                sigma *= scale
+                shrink = 1 / (scale * huber + 1) if huber else filled(x, 1, _LANES)
             old_0, old_2 = (
                 load(dual, own, count, _LANES),
                 load(dual, own + (ndim - 1) * size, count, _LANES),
@@ -251,6 +270,8 @@ def _tv_kernel(solid: bool) -> Any:
         dual: Any,
         z: Any,
         change: Any,
+        tau_scales: Any,
+        sigma_scales: Any,
         table: Any,
         changes: Any,
         bounds: Any,
@@ -270,7 +291,18 @@ def _tv_kernel(solid: bool) -> Any:
                 own = (3 * band + (2 if index == end - 1 else index % 2)) * slot
                 if seams or index < end - 1:
                     _dual_layer(
-                        x, dual, table, changes, own, index, layers, rows, width, isotropic, solid
+                        x,
+                        dual,
+                        sigma_scales,
+                        table,
+                        changes,
+                        own,
+                        index,
+                        layers,
+                        rows,
+                        width,
+                        isotropic,
+                        solid,
                     )
                 if seams:
                     continue
@@ -307,7 +339,8 @@ def _tv_kernel(solid: bool) -> Any:
                         store(z, at, count, summed)
                         ahead = summed + pending * reach + gained * own_reach
                         if more:
-                            moved = load(x, at, count, _LANES) * keep - ahead * tau
+                            move = _scaled(ahead, tau, tau_scales, at, count)
+                            moved = load(x, at, count, _LANES) * keep - move
                             store(x, at, count, minimum(maximum(moved, lower), upper))
                         else:
                             store(change, at, count, ahead)

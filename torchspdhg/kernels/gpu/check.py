@@ -77,6 +77,8 @@ def _step(kind: Any, device: torch.device, shape: tuple[int, ...]) -> list[Tenso
         torch.tensor([[0.1, 0.8, 0.3, 1, 0.2, 0.9, 1, 2]] * 2).to(device),
     )
     dual = x.new_zeros(2, len(shape), *shape)
+    x, dual = kernels.tv(x, dual, z, change, table, 3.0, True, True)
+    kernels.vary(*_random(2, 2, *shape).to(device))
     for more in (True, False):
         x, dual = kernels.tv(x, dual, z, change, table, 3.0, True, more)
     projection, y, data, weights = _random(4, 2, 3, 70).to(device)

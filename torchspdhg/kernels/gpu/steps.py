@@ -83,6 +83,7 @@ def fit(
 def _dual_at(
     x: tl.tensor,
     dual: tl.tensor,
+    scales: tl.tensor,
     table: tl.tensor,
     live: tl.tensor,
     layer: tl.tensor,
@@ -93,6 +94,7 @@ def _dual_at(
     width: tl.tensor,
     SOLID: tl.constexpr,
     ISOTROPIC: tl.constexpr,
+    VARYING: tl.constexpr,
 ) -> tl.tensor:
     """The new dual vector at a pixel and its change, which are zero off the grid."""
     area = rows.to(tl.int64) * width
@@ -103,6 +105,9 @@ def _dual_at(
         tl.load(table + 3),
         tl.load(x + at, live, 0),
     )
+    if VARYING:
+        own = tl.load(scales + at, live, 0)
+        sigma, shrink = sigma * own, 1 / (1 + own * shrink)
     old_0 = tl.load(dual + at, live, 0)
     old_2 = tl.load(dual + at + (2 if SOLID else 1) * layers * area, live, 0)
     new_0 = (
@@ -135,6 +140,8 @@ def tv(
     dual: tl.tensor,
     z: tl.tensor,
     change: tl.tensor,
+    tau_scales: tl.tensor,
+    sigma_scales: tl.tensor,
     table: tl.tensor,
     x_out: tl.tensor,
     dual_out: tl.tensor,
@@ -144,6 +151,7 @@ def tv(
     width: tl.tensor,
     SOLID: tl.constexpr,
     ISOTROPIC: tl.constexpr,
+    VARYING: tl.constexpr,
     MORE: tl.constexpr,
     BLOCK: tl.constexpr,
 ) -> None:
@@ -154,18 +162,58 @@ def tv(
     live, layer, row, column = at < size, at // width // rows, at // width % rows, at % width
     field = item * (3 if SOLID else 2) * size
     x, dual, table = x + item * size, dual + field, table + 8 * item
+    scales = sigma_scales + item * size
     new_0, new_1, new_2, own_0, own_1, own_2 = _dual_at(
-        x, dual, table, live, layer, row, column, layers, rows, width, SOLID, ISOTROPIC
+        x,
+        dual,
+        scales,
+        table,
+        live,
+        layer,
+        row,
+        column,
+        layers,
+        rows,
+        width,
+        SOLID,
+        ISOTROPIC,
+        VARYING,
     )
     gained = (
         _dual_at(
-            x, dual, table, live, layer - 1, row, column, layers, rows, width, SOLID, ISOTROPIC
+            x,
+            dual,
+            scales,
+            table,
+            live,
+            layer - 1,
+            row,
+            column,
+            layers,
+            rows,
+            width,
+            SOLID,
+            ISOTROPIC,
+            VARYING,
         )[3]
         - own_0
     )
     gained += (
         _dual_at(
-            x, dual, table, live, layer, row, column - 1, layers, rows, width, SOLID, ISOTROPIC
+            x,
+            dual,
+            scales,
+            table,
+            live,
+            layer,
+            row,
+            column - 1,
+            layers,
+            rows,
+            width,
+            SOLID,
+            ISOTROPIC,
+            VARYING,
         )[5]
         - own_2
     )
@@ -174,7 +222,20 @@ def tv(
     if SOLID:
         gained += (
             _dual_at(
-                x, dual, table, live, layer, row - 1, column, layers, rows, width, SOLID, ISOTROPIC
+                x,
+                dual,
+                scales,
+                table,
+                live,
+                layer,
+                row - 1,
+                column,
+                layers,
+                rows,
+                width,
+                SOLID,
+                ISOTROPIC,
+                VARYING,
             )[4]
             - own_1
         )
@@ -184,6 +245,8 @@ def tv(
     tl.store(z + item * size + at, summed, live)
     ahead = summed + pending * reach + gained * tl.load(table + 7)
     if MORE:
+        if VARYING:
+            ahead *= tl.load(tau_scales + item * size + at, live, 0)
         moved = tl.load(x + at, live, 0) * tl.load(table + 6) - tl.load(table) * ahead
         tl.store(
             x_out + item * size + at,
@@ -201,6 +264,8 @@ class TritonSteps(StepKernels):
 
     def _primal(self, x: Tensor, z_ahead: Tensor, table: Tensor) -> None:
         tau, _, _, _, lower, upper, _, _ = table.split(1, 1)
+        if self._scales[0].numel():
+            tau = tau * self._scales[0].view(self.items, -1)
         x.view(self.items, -1).addcmul_(z_ahead.view(self.items, -1), tau, value=-1).clamp_(
             lower, upper
         )
@@ -260,7 +325,8 @@ class TritonSteps(StepKernels):
         solid = len(self.shape) == 3
         sizes = self.shape[0], self.shape[1] if solid else 1, self.shape[-1]
         programs = self.items * triton.cdiv(self.size, _PIXELS)
-        constants = {"SOLID": solid, "ISOTROPIC": isotropic, "MORE": more, "BLOCK": _PIXELS}
+        varying = self._scales[0].numel() > 0
+        constants = {"SOLID": solid, "ISOTROPIC": isotropic, "VARYING": varying, "MORE": more}
         _launch.launch(
             tv,
             programs,
@@ -268,11 +334,13 @@ class TritonSteps(StepKernels):
             dual,
             z,
             change,
+            *(self._scales if varying else (x, x)),  # an empty tensor has no address to pass
             table,
             x_out,
             dual_out,
             float(reach),
             *sizes,
+            BLOCK=_PIXELS,
             **constants,
         )
         self._spare = x if more else x_out, dual
