@@ -17,7 +17,12 @@ from torchspdhg.geometry.rotating import Rotating
 # a few flats leaves stripes of about 0.4 times the noise. Set on seeds below 2,000 of tests/population.
 _STRIPES = (0.004, 1.1), (0.007, 0.65)
 _LONE_STRIPE = (0.02, 4.0), (0.05, 2.5)  # likewise: weaker ones leave no rings to speak of
+_WALL = (
+    0.03  # of the contrast: mirrored steps this high are a round wall, whose shadow is no stripe
+)
 _SPOT = 0.3  # of the contrast
+#: A scan with this note gets no warning about its air level.
+LEVEL_ACCEPTED = Note("left the air level as it is (--air 0)", "step")
 
 
 def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
@@ -54,7 +59,7 @@ def signs_of(scan: Scan, negative_allowed: bool = False) -> list[Finding]:
     plane, geometry = plane[views], geometry[views]
     # Counts as weights already discount a dark spot.
     spots = _spots(row[views]) if scan.weights is None or scan.weights.max() <= 1 else []
-    found += spots or _wrong_level(plane, air)
+    found += spots or ([] if LEVEL_ACCEPTED in scan.notes else _wrong_level(plane, air))
     found += _rings(row[views], geometry)
     if (flat := geometry.central_slice()) is None or not geometry.rows_are_sinograms:
         return found
@@ -207,18 +212,28 @@ def _rings(plane: np.ndarray, geometry: Rotating) -> list[Finding]:
         # An edge of the object lingers at a bin too, but its step changes as the object turns.
         steady = (parts * np.sign(sharp)).min(0)
         steady *= np.ptp(parts, axis=0) < 0.7 * np.abs(sharp) + 2 * noise
-        beside = scipy.ndimage.maximum_filter1d(np.abs(parts).min(0), 5) - 2 * usual
-        lone = steady - 2 * np.interp(across, bins, beside.clip(0), 0, 0)
+        # The mirror image of a wall steps the other way, and may wander by a bin or two.
+        up, down = (
+            np.interp(across, bins, scipy.ndimage.maximum_filter1d(way * parts, 5).min(0), 0, 0)
+            for way in (1, -1)
+        )
+        mirrored = (np.where(sharp > 0, down, up) - 2 * usual).clip(0)
+        lone = steady - 2 * mirrored
         lone *= (across >= 0) & (across <= bins[-1])  # where no mirror image is seen, none can tell
         if geometry.arc < 0.97 * np.pi:
             # On a short arc a tube's wall lingers off the axis too, but its shadow goes on rising.
             onward = np.maximum(*(np.roll(sharp, way) * np.sign(sharp) for way in (1, -1)))
             lone -= 4 * (onward - usual).clip(0)
         if width == 1 and lone.max() > _least(_LONE_STRIPE, contrast, noise):
-            text = f"a step of {abs(sharp[lone.argmax()]):.2g} at bin {lone.argmax()} stays through all views"
+            # The scan may be binned or cropped, so the bin comes with the number of those there are.
+            place = f"bin {lone.argmax()} of {plane.shape[1]}"
+            text = f"a step of {abs(sharp[lone.argmax()]):.2g} at {place} stays through all views"
             break
+        wall = np.minimum(np.abs(sharp), mirrored) > _WALL * contrast
+        clear = ~scipy.ndimage.binary_dilation(wall, iterations=4)
         first, last = (
-            np.median(half, 0).clip(-3 * usual, 3 * usual) for half in (parts[:3], parts[4:7])
+            clear * np.median(half, 0).clip(-3 * usual, 3 * usual)
+            for half in (parts[:3], parts[4:7])
         )
         mirror = abs(float(first @ np.interp(across, bins, last, 0, 0)))
         size = np.sqrt(max(float(first @ last) - 2 * mirror, 0) / len(bins) / 2)

@@ -10,7 +10,7 @@ from torchspdhg.base.notes import Note
 from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan, as_lines, as_stored, masked_shares
 from torchspdhg.ct.checks import levels
-from torchspdhg.ct.checks.signs import lost_views_note
+from torchspdhg.ct.checks.signs import LEVEL_ACCEPTED, lost_views_note
 from torchspdhg.ct.corrections._pipeline import Correction, Slab, Stage
 from torchspdhg.ct.corrections._survey import Survey
 from torchspdhg.errors import InputError
@@ -92,6 +92,8 @@ class SubtractAir(Correction):
     def estimate(cls, survey: Survey) -> None:
         """Set air to zero, if it is seen and reads far enough from zero to do harm."""
         asked = survey.request.air == "auto"
+        if survey.request.air == 0:
+            survey.note(LEVEL_ACCEPTED)
         if not (survey.large and (asked or (survey.seeks and survey.request.air is None))):
             return
         plane = survey.plane()
