@@ -35,7 +35,15 @@ class SetAngles(Correction):
             )
         if turn is not None:
             text = f"there are no angles, but the views fit {turn} degrees (--angles)"
-            survey.add(cls(turn, request.sense == "reversed"), Note(text, "mend"))
+            note = Note(text, "mend")
+            if raw.geometry.divergent and turns.TURNS[turn][0] < 360:
+                # A short scan may end anywhere beyond half a turn, and an image fits it all the same.
+                text = (
+                    f"guessed that the angles are {turn} degrees, since there are none and the views "
+                    "fit no full turn; a divergent beam's short scan usually covers more (--angles)"
+                )
+                note = Note(text, "guess")
+            survey.add(cls(turn, request.sense == "reversed"), note)
         elif not raw.angles_known:
             if raw.usual_angles is None:
                 raise InputError(
