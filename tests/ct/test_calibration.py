@@ -118,7 +118,7 @@ def test_a_hard_but_sound_scan_is_not_blamed_however_poor_its_fit(kind, beam):
     assert with_wrong_geometry([], scan, misfit=9.0) == []
 
 
-def test_a_good_fit_costs_no_projection(monkeypatch):
+def test_a_good_fit_with_no_score_costs_no_projection(monkeypatch):
     scans = [scanned(geometry) for geometry in (HALF, FAN, CONE)]
     monkeypatch.setattr(tsp.operators.Radon, "__init__", None)
     assert [with_wrong_geometry([], scan, misfit=1.1) for scan in scans] == [[], [], []]

@@ -148,3 +148,5 @@ def test_a_cure_can_be_pasted(kind, make, silenced, cli, tmp_path):
     after = warnings(*shlex.split(warning["cure"]))
     if silenced:
         assert kind not in after
+    elif kind in after:
+        assert after[kind]["cure"] != warning["cure"]

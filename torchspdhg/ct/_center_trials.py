@@ -25,9 +25,8 @@ from torchspdhg.operators import Radon
 
 #: The `air_share` above which an object counts as wholly in view.
 ALL_AIR = 0.95
-_SOME_AIR = (
-    0.2  # above which it is taken for one in view with things that pass by, such as a rig's posts
-)
+#: Above this, it is taken for one in view with things that pass by, such as a rig's posts.
+SOME_AIR = 0.2
 _FIRST_BINS, _MOST_BINS, _MOST_VIEWS = 128, 192, 150
 _SUBSETS, _ROUGH_EPOCHS = 12, 15
 _STEP = 2  # bins between candidates
@@ -99,10 +98,10 @@ def _tried(planes: np.ndarray, geometry: Rotating, guess: float, everywhere: boo
         coarse = _Contest.whole(*_binned(planes[:, ::2], geometry[::2], range(0, bins, 2)))
         centers, values = coarse.everywhere(guess / 2 - 0.25)
         start = 2 * centers[values.argmin()] + 0.5
-        promising = values.max() > (1.1 if air > _SOME_AIR else 2) * values.min()
+        promising = values.max() > (1.1 if air > SOME_AIR else 2) * values.min()
     if promising:
         found = _Contest.whole(planes, geometry).closely(start)
-        if air > _SOME_AIR and math.isfinite(found.uncertainty):
+        if air > SOME_AIR and math.isfinite(found.uncertainty):
             pulled = air <= ALL_AIR and not has_opposite_rays(geometry)
             return Trial(found.center, found.uncertainty * (_PULL if pulled else 1))
         # With no air the level may be wrong, which misleads this fit. So it cannot overrule a joint.
@@ -154,7 +153,7 @@ class _Contest:
             planes = planes - np.median(planes[..., [0, -1]], (1, 2), keepdims=True)
         else:
             # What passes by outside the view is smeared about any axis, so its TV must count for little.
-            widths, smoothing, epochs = (2.6, 0.05, 60) if air > _SOME_AIR else (2.6, 0.2, 30)
+            widths, smoothing, epochs = (2.6, 0.05, 60) if air > SOME_AIR else (2.6, 0.2, 30)
             smooth = scipy.ndimage.uniform_filter1d(planes, 5, mode="nearest")
             planes = planes - np.quantile(smooth, 0.02, (1, 2), keepdims=True).clip(max=0)
         model = Model(image_shape=_grid(geometry, widths), smoothing=smoothing)

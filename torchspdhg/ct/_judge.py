@@ -9,6 +9,7 @@ from torchspdhg.ct._fits import FITS
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.calibration import with_wrong_geometry
+from torchspdhg.ct.checks.findings import without_spent_cures
 from torchspdhg.ct.checks.misfit import assess, causes_of
 from torchspdhg.ct.checks.signs import signs_of
 from torchspdhg.solver import SPDHG, Result
@@ -27,6 +28,8 @@ def judge(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
         result.misfit, result.residual = np.float64(fit.misfit), torch.from_numpy(fit.residual)
         if result.converged or result.epochs >= TELLING_EPOCHS:
             result.warnings += causes_of(fit, result.warnings)
-            result.warnings = with_wrong_geometry(result.warnings, scan, fit.misfit)
+            result.warnings = with_wrong_geometry(result.warnings, scan, fit.misfit, fit.solution)
+    chosen = [f"--fit {model.fit}", *(["--tv-3d"] if model.tv_3d else [])]
+    result.warnings = without_spent_cures(result.warnings, scan.notes, chosen)
     for entry in result.warnings:
         warn(Caution(entry["message"], entry["kind"]))

@@ -10,9 +10,17 @@ import torch
 from torchspdhg.ct._center import middle_rows
 from torchspdhg.ct._scan import Scan
 from torchspdhg.ct.calibration._coarse import CoarseScan, ReadRows, Sample
+from torchspdhg.ct.calibration._contest import Contest
 from torchspdhg.ct.calibration._fit import Fit, fit, suspicious
 from torchspdhg.ct.calibration._moments import Verdict, by_moments
-from torchspdhg.ct.calibration._parameters import Parameter, changed, parameters_of, span_of
+from torchspdhg.ct.calibration._parameters import (
+    Parameter,
+    Values,
+    changed,
+    parameters_of,
+    reshaping,
+    span_of,
+)
 from torchspdhg.errors import InputError
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
@@ -45,7 +53,8 @@ class Estimate:
 class Calibration:
     """The estimates for a `given` geometry, and the residual's share of the data before and after.
 
-    `by_moments` says that the moments of the views proved the given geometry wrong.
+    `by_moments` says that the moments of the views proved the given geometry wrong. `by_contest` says that
+    small TV reconstructions did, and `after` is then the share of their objective that is left.
     """
 
     given: Rotating
@@ -53,6 +62,7 @@ class Calibration:
     before: float
     after: float
     by_moments: bool
+    by_contest: bool = False
 
     @property
     def geometry(self) -> Rotating:
@@ -97,16 +107,21 @@ class Calibrator:
         self, geometry: Geometry, read: ReadRows, height: int, quick: bool = False
     ) -> None:
         self._given = given = require_suitable(geometry)
+        self._read, self._height, self._quick = read, height, quick
         flat = given.ndim == 2 or (given.rows_are_sinograms and _too_thin(given))
-        self._fitted = fitted = (given.central_slice() or given) if flat else given
-        rows = middle_rows(given, range(height)) if flat else range(height)
+        self._fitted = (given.central_slice() or given) if flat else given
+        self._factors = _factors(self._fitted, quick)
+        self._sample = self._sampled(self._fitted, self._factors[-1])
 
-        def read_fitted(rows: range) -> Scan:
-            scan = read(rows)
+    def _sampled(self, fitted: Rotating, finest: int) -> Sample:
+        """A sample of all rows, or of the middle ones if `fitted` is a slice."""
+        flat, rows = fitted.ndim == 2, range(self._height)
+
+        def read(rows: range) -> Scan:
+            scan = self._read(rows)
             return scan.mapped(scan.by_rows, fitted) if flat else scan
 
-        self._quick, self._factors = quick, _factors(fitted, quick)
-        self._sample = Sample.of(fitted, read_fitted, rows, self._factors[-1])
+        return Sample.of(fitted, read, middle_rows(self._given, rows) if flat else rows, finest)
 
     @classmethod
     def of(cls, scan: Scan, quick: bool = False) -> "Calibrator":
@@ -149,8 +164,39 @@ class Calibrator:
         return suspicious(self._fitted, parameters_of(self._fitted), level)
 
     @torch.no_grad()
+    def contested(self, leads: Values | None, only: str | None = None) -> Calibration | None:
+        """The one change that `Contest.winner` finds, of any parameter or `only` of this one."""
+        fitted, whole = self._fitted, Contest(self._sample, self._fitted)
+        parameters = [p for p in reshaping(fitted) if only in (None, p.name)]
+        if fitted.ndim == 3 and fitted.rows_are_sinograms and (flat := fitted.central_slice()):
+            # A circular cone's own artefacts favour a narrow fan. Its central slice has none, but may
+            # only graze the object. So what lies in that plane must gain in both.
+            central = Contest(self._sampled(flat, _factors(flat, quick=True)[-1]), flat)
+            in_plane = central.winner([p for p in reshaping(flat) if only in (None, p.name)], leads)
+            roll = whole.winner([p for p in parameters if p.name == "roll"], leads)
+            changes = [in_plane if in_plane and whole.bears_out(in_plane) else None, roll]
+        else:
+            changes = [whole.winner(parameters, leads)]
+        if (change := min(filter(None, changes), default=None)) is None:
+            return None
+        estimate = Estimate(change.name, change.given, change.value, change.uncertainty, True)
+        return Calibration(self._given, (estimate,), 1.0, change.share, False, True)
+
+    @torch.no_grad()
     def run(self) -> Calibration:
-        """Find the geometry."""
+        """Find the geometry. Where the residual changes nothing, the objective has its turn."""
+        fitted = self._by_residual()
+        if self._quick or any(estimate.changed for estimate in fitted.estimates):
+            return fitted
+        if (won := self.contested(None)) is None:
+            return fitted
+        (new,) = won.estimates
+        estimates = (
+            new if e.name == new.name else replace(e, doubted=False) for e in fitted.estimates
+        )
+        return replace(won, estimates=tuple(estimates))
+
+    def _by_residual(self) -> Calibration:
         geometry, parameters = self._fitted, parameters_of(self._fitted, self._sample.axis_for)
         levels = [CoarseScan(self._sample, geometry, factor) for factor in self._factors]
         verdict = self._verdict

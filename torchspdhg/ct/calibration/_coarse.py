@@ -56,8 +56,8 @@ class Sample(NamedTuple):
         """
         factor = max(finest // 2, 1)  # a plain mean aliases, so it does only part of the binning
         views = np.argsort(geometry.angles, kind="stable")
-        views = views[_evenly(len(views), _view_count(geometry, finest))]
-        small = geometry[views].resampled(*_kept(geometry, factor))
+        views = views[evenly(len(views), _view_count(geometry, finest))]
+        small = coarsened(geometry, views, factor)
         if geometry.ndim == 2:
             scan = select_views(read(rows), views)
             plane = scan.mapped(lambda values: values.reshape(-1, *values.shape[-2:]))
@@ -78,7 +78,7 @@ class Sample(NamedTuple):
 
     def axis_for(self, geometry: Rotating) -> float:
         """The axis's bin by the ordinary finder, if the whole scan had the angles of `geometry`."""
-        small = geometry[self.views].resampled(*_kept(geometry, self.factor))
+        small = coarsened(geometry, self.views, self.factor)
         center = estimate_center(self.scan.replace(geometry=small), second_opinion=False)[0]
         return (center + 0.5) * self.factor - 0.5
 
@@ -92,7 +92,7 @@ class CoarseScan:
     def __init__(self, sample: Sample, geometry: Rotating, factor: int, room: float = 1.0) -> None:
         self._origin = sample, geometry, factor
         factor = factor // sample.factor * sample.factor
-        chosen = _evenly(len(sample.views), _view_count(geometry, factor))
+        chosen = evenly(len(sample.views), _view_count(geometry, factor))
         scan = select_views(sample.scan, chosen)
         self.factor, self._views = factor, sample.views[chosen]
         shrink = [_decimation(side, factor // sample.factor) for side in scan.geometry.shape[1:]]
@@ -101,7 +101,7 @@ class CoarseScan:
         *rows, bins = data.shape[2:]
         self._filters = [*(_band_filter(side, False) for side in rows), _band_filter(bins, True)]
         #: Whether the object reaches beyond the first or the last bin, in any view.
-        self.truncated = bool(data[..., [0, -1]].abs().max() > _TRUNCATED)
+        self.truncated = is_truncated(data)
         self._padding = room * _PADDING[geometry.ndim] if self.truncated else 0.0
         self._tall = bool(rows and data[..., [0, -1], :].abs().max() > _TRUNCATED)
         #: `F·b`, with a batch axis of length 1.
@@ -117,7 +117,7 @@ class CoarseScan:
 
     def rays(self, geometry: Rotating, shape: tuple[int, ...] | None = None) -> Radon:
         """The coarse rays of a geometry, on a grid of this `shape` or on one that holds them all."""
-        geometry = geometry[self._views].resampled(*_kept(geometry, self.factor))
+        geometry = coarsened(geometry, self._views, self.factor)
         *rows, bins = geometry.shape[1:]
         size = geometry.voxel_size
         distance = geometry.source_radius / size
@@ -180,9 +180,14 @@ def _centered_in_height(cone: Rotating, spread: float) -> tuple[Rotating, list[i
     return cone.replace(source_height=-middle * size), [2 * math.ceil(half) + 1]
 
 
-def _kept(geometry: Rotating, factor: int) -> list[range]:
-    """The bins, and the rows of a panel, as `Geometry.resampled` takes them."""
-    return [range(0, side, factor) for side in geometry.shape[:0:-1]]
+def is_truncated(data: Tensor) -> bool:
+    """Whether the object reaches beyond the first or the last bin, in data whose peak is about 1."""
+    return bool(data[..., [0, -1]].abs().max() > _TRUNCATED)
+
+
+def coarsened(geometry: Rotating, views: np.ndarray, factor: int) -> Rotating:
+    """The geometry of some views, with the bins and the rows of a panel binned by `factor`."""
+    return geometry[views].resampled(*(range(0, side, factor) for side in geometry.shape[:0:-1]))
 
 
 def _view_count(geometry: Rotating, factor: int) -> int:
@@ -191,7 +196,7 @@ def _view_count(geometry: Rotating, factor: int) -> int:
     return math.ceil(per_bin * geometry.shape[-1] / factor)
 
 
-def _evenly(count: int, wanted: int) -> np.ndarray:
+def evenly(count: int, wanted: int) -> np.ndarray:
     """At most `wanted` indices below `count`. The ends are kept, since a half turn closes there."""
     return np.linspace(0, count - 1, min(count, wanted)).round().astype(int)
 

@@ -12,6 +12,7 @@ from torchspdhg.geometry.rotating import Rotating
 
 _WIDEST_FAN = 1.3  # the detector's width over its distance: 66°
 NARROWEST_FAN = 0.005  # likewise; a narrower fan is parallel for any detector
+LEAST_AXIS_ERROR = 0.75  # bins: an axis is found no better than this, and less gets no warning
 _STEEPEST = math.radians(80)
 _DOUBT = 2.0
 
@@ -109,6 +110,14 @@ def parameters_of(
     return found
 
 
+def reshaping(geometry: Rotating) -> list[Parameter]:
+    """The parameters whose error spoils an image more than it moves it.
+
+    The central row is not one: a TV objective changes more with the image's place on its grid.
+    """
+    return [p for p in parameters_of(geometry) if p.name != "center_row"]
+
+
 def even_steps(angles: np.ndarray) -> int:
     """How many even steps the views take in turn, counting any that were dropped; else 0.
 
@@ -134,6 +143,15 @@ def changed(geometry: Rotating, values: Mapping[str, float]) -> Rotating:
         if name in values:
             geometry = change(geometry, values[name])
     return geometry
+
+
+def changed_in_scale(geometry: Rotating, values: Mapping[str, float]) -> Rotating:
+    """As `changed`, but the source moves with the detector, so that an image keeps its size."""
+    new = changed(geometry, values)
+    if "fan" not in values or not geometry.divergent:
+        return new
+    share = geometry.source_radius / geometry.detector_distance
+    return new.replace(source_to_axis=share * new.detector_distance)
 
 
 def _with_span(geometry: Rotating, span: float) -> Rotating:

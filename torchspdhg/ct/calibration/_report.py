@@ -6,25 +6,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchspdhg.base.notes import Note, as_note
-from torchspdhg.ct._scan import Scan
+from torchspdhg.base.notes import Note
 from torchspdhg.ct.calibration._calibration import (
     Calibration,
-    Calibrator,
     Estimate,
-    obstacle,
 )
-from torchspdhg.ct.calibration._parameters import NARROWEST_FAN, even_steps
+from torchspdhg.ct.calibration._parameters import LEAST_AXIS_ERROR, NARROWEST_FAN, even_steps
 from torchspdhg.ct.checks.findings import Finding, finding
 from torchspdhg.geometry.rotating import Rotating
 
-_SUSPECT = 1.3  # the misfit of a run from which its geometry is checked
 NOTED = "calibration"  # the kind of the notes
-_EXPLAINED = 0.75  # a warning needs the residual to fall to this share
-_CLEAR = 1.5  # and a value to move by this many of its uncertainties
-# Kinds of warning after which no geometry can fit, and those that a wrong geometry can set off.
-_OVERRIDING = {"values", "axes", "angles", "lost-views"}
-_SYMPTOMS = {"poor-fit", "beam-hardening", "motion", "center", "sense"}
+_CLEAR = 1.5  # a warning needs a value to move by this many of its uncertainties
 #: For each parameter: what it is called, its unit, and the kind of its warning.
 _WORDS = {
     "center": ("the axis's bin", "", "center"),
@@ -144,6 +136,8 @@ class Report:
             text = (
                 "calibration went by the moments of the views, which the given geometry contradicts"
             )
+        if self._calibration.by_contest:
+            text = f"calibration took {1 - after:.0%} off a small reconstruction's objective"
         if not any(e.changed for e in self._calibration.estimates):
             text = f"calibration left the geometry as it was; the coarse residual is {after:.1%} of the data"
         return [*notes, Note(text, NOTED)]
@@ -166,14 +160,20 @@ class Report:
         return Note(f"calibrated {label}: from {before} to {after} ± {doubt}{scale}", NOTED)
 
     def warnings(self, misfit: float) -> list[Finding]:
-        """One for each value that is clearly wrong, the clearest first."""
+        """The warning for the value that is most clearly wrong, if any is. One cure serves for all."""
         moves = {e.name: abs(e.after - e.before) / e.uncertainty for e in self._estimates.values()}
-        names = [name for name in moves if moves[name] > _CLEAR]
+        names = [name for name in moves if moves[name] > _CLEAR or self._calibration.by_contest]
+        if "center" in names and abs(np.subtract(*self._readings["center"][:2])) < LEAST_AXIS_ERROR:
+            names.remove("center")
         # Under a gross fault, the other values were found only roughly and are mere symptoms. So is an axis.
         fan_is_gross = self._turns_back or not self._calibration.given.divergent
-        gross = [n for n in names if n in ("span", "pitch") or (n == "fan" and fan_is_gross)]
-        names = gross or [name for name in names if name != "center"] or names
-        found = [(moves[name], *self._fault(name)) for name in names]
+        gross = [n for n in names if n == "span" or (n == "fan" and fan_is_gross)]
+        names = (
+            ["pitch"] if "pitch" in names else gross or [n for n in names if n != "center"] or names
+        )
+        if not names:
+            return []
+        kind, text = self._fault(max(names, key=moves.__getitem__))
         gain = self._calibration.before / max(self._calibration.after, 1e-30)
         evidence = (
             f"the residual is {misfit:.2g} times what noise explains, and a coarse fit is "
@@ -181,10 +181,9 @@ class Report:
         )
         if self._calibration.by_moments:
             evidence = "the views contradict each other, but agree"
-        return [
-            finding(kind, f"{evidence} {text}", "--calibrate")
-            for _, kind, text in sorted(found, reverse=True)
-        ]
+        if self._calibration.by_contest:
+            evidence = f"a small reconstruction's objective is {1 - 1 / gain:.0%} lower"
+        return [finding(kind, f"{evidence} {text}", "--calibrate")]
 
     def _fault(self, name: str) -> tuple[str, str]:
         (label, unit, kind), own = _WORDS[name], self._readings[name]
@@ -214,31 +213,3 @@ def repeating(flags: Mapping[str, Any], where: str = "") -> Note:
     return Note(
         f"to repeat the calibrated run{where}, replace --calibrate by {' '.join(words)}", NOTED
     )
-
-
-def with_wrong_geometry(known: list[Finding], scan: Scan, misfit: float) -> list[Finding]:
-    """A run's `known` warnings, revised if another geometry clearly explains its `misfit`.
-
-    The geometry's warnings then take the place of those that a wrong geometry sets off falsely.
-    A scan that fits as well as its noise allows costs nothing here, but for the moments of one
-    parallel sinogram, which can show a fault that an image would hide.
-    """
-    kinds = {entry["kind"] for entry in known}
-    calibrated = any(as_note(note).kind == NOTED for note in scan.notes)
-    poor_fit = misfit > _SUSPECT
-    if calibrated or kinds & _OVERRIDING or obstacle(scan.geometry):
-        return known
-    if not (poor_fit or scan.geometry.is_parallel_slice):
-        return known
-    if not (calibrator := Calibrator.of(scan, quick=True)).suspects(poor_fit):
-        return known
-    calibration = calibrator.run()
-    found = Report(calibration).warnings(misfit)
-    explained = calibration.by_moments or calibration.after < _EXPLAINED * calibration.before
-    if not (found and explained):
-        return known
-    # A fault that is named already has a more direct cure.
-    named = {entry["kind"] for entry in found}
-    if named <= kinds:
-        return known
-    return found + [entry for entry in known if entry["kind"] not in _SYMPTOMS | named]

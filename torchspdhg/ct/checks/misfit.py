@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import scipy
@@ -11,6 +12,7 @@ from torch import Tensor
 from torchspdhg.arrays.noise import NORMAL_MEDIAN, noise_level, roughness, sample_lines
 from torchspdhg.arrays.tensors import as_array
 from torchspdhg.ct._center import estimate_center
+from torchspdhg.ct._center_trials import ALL_AIR, SOME_AIR, air_share
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._resampling import select_views
 from torchspdhg.ct._scan import Scan
@@ -30,6 +32,15 @@ _SOLVER_ERROR = 1e-3  # of the data: what a run leaves when it stops
 _MOST_CORRELATION = 2.0  # by which noise may exceed what differences along the detector show
 
 
+class Solution(NamedTuple):
+    """One slice or volume as it was solved, margins included, and its residual in some `views`."""
+
+    image: Tensor
+    voxel_size: float
+    residual: Scan
+    views: np.ndarray
+
+
 @dataclass(frozen=True)
 class Fit:
     """The worst item's misfit, and its middle sinogram with the image's projection, on some views."""
@@ -40,6 +51,7 @@ class Fit:
     usable: np.ndarray
     geometry: Geometry
     reversed: bool = False  # whether the angles are the negatives of the stated ones
+    solution: Solution | None = None
 
     @property
     def residual(self) -> np.ndarray:
@@ -51,7 +63,8 @@ class Fit:
 def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
     """Project the solver's image again, on a sample of the views."""
     views, image = len(scan.geometry), solver.problem.image(solver.x)
-    scan = select_views(scan, slice(None, None, math.ceil(views / _VIEWS)))
+    chosen = np.arange(0, views, math.ceil(views / _VIEWS))
+    scan = select_views(scan, chosen)
     geometry, batch = scan.geometry, len(solver.problem.batch_shape)
     A = Radon(geometry, model.grid[-geometry.ndim :], model.voxel_size)
     data, projection = scan.sinogram.detach(), A(image).to(scan.sinogram.device)
@@ -87,6 +100,13 @@ def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
         row = round(geometry.central_row(len(rows) // 2))
         return as_array(rows[min(max(row, 0), len(rows) - 1)]).astype(float)
 
+    def own(values: Tensor) -> Tensor:
+        """The worst item, or its middle slice if it is a stack that `tv_3d` made one volume of."""
+        item = values.reshape(-1, *values.shape[batch:])[worst]
+        return item[len(item) // 2] if item.ndim > geometry.ndim else item
+
+    own_weights = None if scan.weights is None else own(weights)
+    left = Scan(own(residual).nan_to_num(0, 0, 0), geometry, own_weights)
     flat = geometry.central_slice() if geometry.rows_are_sinograms else None
     return Fit(
         float(misfits[worst]),
@@ -95,6 +115,7 @@ def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
         plane(weights) > 0,
         flat or geometry,
         bool((scan.mends or {}).get("reverse")),
+        Solution(own(image), A.voxel_size, left, chosen),
     )
 
 
@@ -132,7 +153,9 @@ def causes_of(fit: Fit, known: list[Finding]) -> list[Finding]:
         if circular and (rotating := geometry.rotating()) is not None and fit.misfit > 1.3:
             found += _wrong_geometry(fit, rotating)
         found += [] if found else _motion(fit)
-        if not found and not kinds and circular and geometry.divergent and fit.usable.mean() > 0.99:
+        unexplained = not found and not kinds and fit.usable.mean() > 0.99
+        # What passes by outside the grid, as a rig's posts do, leaves the model short of mass too.
+        if unexplained and circular and geometry.divergent and not _passed_by(fit.data):
             found += lost_mass(fit.model, fit.residual.sum(1), fit.model.sum(1))
     if fit.misfit > POOR and not found and not kinds - {"rings", "beam-hardening"}:
         found.append(
@@ -144,6 +167,10 @@ def causes_of(fit: Fit, known: list[Finding]) -> list[Finding]:
             )
         )
     return found
+
+
+def _passed_by(plane: np.ndarray) -> bool:
+    return SOME_AIR < air_share(plane) <= ALL_AIR
 
 
 def _wrong_geometry(fit: Fit, geometry: Rotating) -> list[Finding]:

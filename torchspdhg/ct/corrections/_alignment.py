@@ -246,4 +246,4 @@ def _align(survey: Survey) -> None:
     shifts[kept, 0] = across - (0 if given else across.mean())
     sizes = shifts[kept].std(0)
     text = f"aligned the views, by {sizes[0]:.2g} pixels across the axis and {sizes[1]:.2g} along it (rms)"
-    _change(survey, Note(text, "step"), shifts=shifts.round(3))
+    _change(survey, Note(f"{text} (--align)", "step"), shifts=shifts.round(3))

@@ -139,7 +139,7 @@ def remove_outliers(scan: Scan, threshold: float = 6.0) -> Scan:
         return plane - along * spots
 
     cleaned = _each_slice(scan, clean)
-    return scan.replace(Note(f"replaced {count} outliers", "step"), sinogram=cleaned)
+    return scan.replace(Note(f"replaced {count} outliers (--outliers)", "step"), sinogram=cleaned)
 
 
 def suppress_rings(scan: Scan, width: int = 21) -> Scan:
@@ -169,6 +169,6 @@ def suppress_rings(scan: Scan, width: int = 21) -> Scan:
         return cleaned
 
     return scan.replace(
-        Note(f"suppressed rings up to {width // 2} bins wide", "step"),
+        Note(f"suppressed rings up to {width // 2} bins wide (--rings)", "step"),
         sinogram=_each_slice(scan, clean),
     )

@@ -52,7 +52,9 @@ class RemoveRings(Step):
         planes = lines.detach().cpu().numpy().reshape(-1, *geometry.shape)
         found = np.stack([_stripes(plane, geometry) for plane in planes])
         stripes = scan.by_rows(torch.from_numpy(found).to(lines).reshape(lines.shape))
-        return scan.replace(Note("removed rings", "step"), sinogram=scan.sinogram - stripes)
+        return scan.replace(
+            Note("removed rings (--rings)", "step"), sinogram=scan.sinogram - stripes
+        )
 
 
 def center_despite_rings(scan: Scan) -> tuple[float, str | None]:
