@@ -12,8 +12,9 @@ import torchspdhg as tsp
 from torchspdhg.monitors import Distance, Gap
 
 OBJECTS = ("head", "ellipses", "lesions", "foam", "grains", "clouds", "two phases", "camera")
-#: The constants of `solver/_curvature.py` were tuned on the first of these, and on no other.
-FITTED, UNSEEN = range(16), range(100, 140)
+#: The constants of `solver/_curvature.py` were tuned on the first of these, and on `Case("head")` and
+#: `Case("lesions")` at 2e5 and 6e6 counts.
+FITTED, UNSEEN = (*range(16), 124), range(200, 240)
 
 
 class Case(NamedTuple):

@@ -10,7 +10,7 @@ import torchspdhg as tsp
 from tests.helpers import ROOT, dense, random, relative, turn
 from torchspdhg import functionals as fn
 from torchspdhg.monitors import Distance, Gap
-from torchspdhg.operators import Matrix, Radon
+from torchspdhg.operators import Diagonal, Identity, Radon
 
 CONE = tsp.ConeBeam(turn(6, 360), (4, 7), source_to_axis=20, source_to_detector=30)
 SLICE = Radon(tsp.ParallelBeam(turn(9), 9), (7, 12))  # whose ends some subsets do not see
@@ -117,15 +117,16 @@ class Doubled(fn.Poisson):
         return 2 * super().terms(v)
 
 
-def test_what_the_proof_does_not_cover_keeps_one_step_for_each_block():
+def test_other_problems_keep_one_step_for_each_block():
     fit, tv = fn.Poisson(*counted(SLICE)), fn.TotalVariation(0.1)
-    signed = Matrix(random(6, 5) - 0.2)
+    signed, same = SLICE @ Diagonal(random(7, 12) - 0.2), Identity((7, 12))
     problems = [
         emission(SLICE, Doubled(*counted(SLICE)), tv),
         emission(SLICE, fit, fn.TGV(0.1)),
         emission(SLICE, fit, fn.Wavelet(0.1)),
         emission(SLICE, fit, None, fn.TVProx(0.1)),
-        emission(signed, fn.Poisson(random(6).round()), None),
+        emission(signed, fit, tv),
+        emission(same, fn.Poisson(random(7, 12).round()), tv),
         tsp.Problem([tsp.Block(fit, SLICE), tsp.Block(fn.L1(fit.data), SLICE)], tv),
     ]
     solvers = [tsp.SPDHG(problem) for problem in problems]

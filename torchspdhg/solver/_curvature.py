@@ -31,17 +31,22 @@ from torchspdhg.storage import Whole
 _POWER = 0.8  # of the curvature; at 1 the duals of scans with no background lag
 _LEAST_CURVATURE = 1e-3  # of the typical one
 _WIDEST_TAU = 100  # relative to the smallest, for pixels that few rays see
+_FIRST_BALANCE = 0.7
 _LEAST_BALANCE, _LEAST_FORGETTING = 0.22, 10
 
 
 def _suits(problem: Problem) -> bool:
-    """Whether the volume is whole, the bounds above hold, and `g` takes a step for each pixel."""
+    """Whether the volume is whole, the bounds above hold, and `g` takes a step for each pixel.
+
+    Only projections have a `spectrum`. Deblurring and denoising gained nothing from these steps.
+    """
     norm = plain_tv(problem.regularizers)
     return (
         isinstance(problem.storage, Whole)
         and isinstance(problem.g.fused_form(), BoxForm | FitForm)
         and (not problem.regularizers or (norm is not None and norm.ndim == len(problem.shape)))
         and all(b.A.non_negative and not b.by_rows and b.given_norm is None for b in problem.data)
+        and all(block.A.spectrum() for block in problem.data)
     )
 
 
@@ -97,7 +102,7 @@ class CurvatureSizes(StepSizes):
         super().__init__(problem, tau, sigmas, ramps)
         self._natural, self._wide = natural_balance(problem), widest_float(tau.device)
         self._steering = Steering(problem, schedule, self._natural, ramps)
-        self.remember({"balance": self._steering.first})
+        self.remember({"balance": _FIRST_BALANCE * self._natural})
         duals = []
         for number, (block, sigma) in enumerate(zip(problem.blocks, sigmas, strict=True)):
             counted = 1.0 if number < len(problem.data) else self._steering.ratio

@@ -67,10 +67,10 @@ class Auto(StepRule):
     """Steps free of units, whose balance adapts during the run. The default.
 
     Args:
-        metric: "ramp" (the ramp-filtered dual step for least squares on projections, and scalar steps
-            for other blocks; but if all data terms give their `curvatures`, as Poisson's does, steps for
-            each ray and pixel that follow them), "scalar", or "diagonal" (a step for each ray and pixel,
-            from the operator alone).
+        metric: "ramp", "scalar" (one step for each block), or "diagonal" (a step for each ray and pixel,
+            from the operator alone). On projections, "ramp" takes a ramp-filtered dual step for least
+            squares, and for a Poisson fit steps for each ray and pixel that follow its `curvatures`.
+            Elsewhere it takes scalar steps.
         balance: Fixes the data's dual step at this multiple of the data term's curvature; by default it
             adapts.
     """
