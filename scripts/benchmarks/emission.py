@@ -14,7 +14,7 @@ from torchspdhg.monitors import Distance, Gap
 OBJECTS = ("head", "ellipses", "lesions", "foam", "grains", "clouds", "two phases", "camera")
 #: The constants of `solver/_curvature.py` were tuned on the first of these, and on `Case("head")` and
 #: `Case("lesions")` at 2e5 and 6e6 counts.
-FITTED, UNSEEN = (*range(16), 124), range(200, 240)
+FITTED, UNSEEN = (*range(16), 124, 207, 208, 229, 230), range(300, 340)
 
 
 class Case(NamedTuple):

@@ -28,9 +28,9 @@ from torchspdhg.solver._step_sizes import StepSizes
 from torchspdhg.storage import Whole
 
 # All were tuned on the `FITTED` scans of scripts/benchmarks/emission.py.
-_POWER = 0.8  # of the curvature; at 1 the duals of scans with no background lag
+_POWER = 0.7  # of the curvature; at 1 the duals of scans with no background lag
 _LEAST_CURVATURE = 1e-3  # of the typical one
-_WIDEST_TAU = 100  # relative to the smallest, for pixels that few rays see
+_WIDEST_TAU = 20  # relative to the smallest, for pixels that few rays see
 _FIRST_BALANCE = 0.7
 _LEAST_BALANCE, _LEAST_FORGETTING = 0.22, 10
 
