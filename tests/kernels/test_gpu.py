@@ -187,7 +187,7 @@ def built(tmp_path_factory):
 def test_kernels_compile_for_real_gpus(built):
     assert {(row["kernel"], row["target"]) for row in built} == {
         (kernel, target)
-        for kernel in ("trace", "gather", "gather_upright", "land", "fit", "tv")
+        for kernel in ("trace", "gather", "gather_upright", "backproject", "fit", "tv")
         for target in TARGETS
     }
     assert all(row["bytes"] for row in built)
