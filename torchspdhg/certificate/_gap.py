@@ -21,7 +21,6 @@ _BUDGET = 0.2  # epochs of monitoring per epoch of solving, but for polishing th
 _OBJECTIVE_COST, _BOUND_COST, _ROUND_COST = 0.4, 0.5, 1.5
 _SPARE = 3.5  # the budget that must be left to begin polishing
 _INTERVAL, _THINNING = 8, 128  # checks are twice as far apart after 128 epochs, 256, and so on
-_GAIN = 100.0  # about how much polishing tightens the plain repair
 
 
 class Gap(Monitor):
@@ -123,7 +122,9 @@ class Gap(Monitor):
         ):
             return True
         interval = _INTERVAL << max((solver.epoch // _THINNING).bit_length(), self._forecasts)
-        return solver.epoch % interval == 0 or self.epochs_left(solver) == 0
+        left = self.epochs_left(solver)
+        # A loose reading just before the decisive one would tell nothing.
+        return left == 0 or (solver.epoch % interval == 0 and (left is None or left > _INTERVAL))
 
     def satisfied(self, readings: Readings) -> bool | None:
         if self._change is not None:
@@ -154,21 +155,20 @@ class Gap(Monitor):
             excess, least = highest - bound, (objective.abs() - primal.own_error).clamp(min=0)
             return torch.where(excess <= 0, 0, excess / least).nan_to_num(math.inf, math.inf)
 
-        polishing, aim = self._worth_polishing(solver), self.tol * objective
+        polishing = self._worth_polishing(solver)
         # A check that is only there to end the run can give up early; any other is worth tightening.
         decisive = self._thrifty and self._polishes and not solver.finishing
         overdue = solver.epoch > _THINNING or (not polishing and solver.epoch.bit_count() == 1)
         if not decisive or overdue:
             plain = self._repair.lower_bound(duals, terms.adjoint(duals), solver.x)
-            aim = torch.maximum(aim, gap_of(plain).clamp(max=1) * objective / _GAIN)
             memory["bound"] = torch.fmax(memory["bound"], plain - primal.dual_error)
             memory["spent"] += _BOUND_COST
         if polishing and bool((gap_of(memory["bound"]) > self.tol).any()):
             assert self._after_polish is not None
-            polish = Polish(solver, self._after_polish, primal, aim, self._slow)
+            polish = Polish(solver, self._after_polish, primal, self._slow)
             enough = self.tol * objective - primal.own_error - primal.dual_error
-            bound = polish.bound(enough, decisive)
-            memory["bound"] = torch.fmax(memory["bound"], bound - primal.dual_error)
+            if (bound := polish.bound(enough, decisive)) is not None:
+                memory["bound"] = torch.fmax(memory["bound"], bound - primal.dual_error)
             memory["spent"] += 2 * _BOUND_COST + polish.rounds * _ROUND_COST
             self._learn_from(solver, float((polish.reached / objective.abs()).nan_to_num(0).max()))
         if (memory["bound"] > highest).any():

@@ -1,12 +1,18 @@
 """Making the duals nearly feasible before the last repair, which then costs far less.
 
-The plain repair pays for the worst violation at every pixel. Here the duals first shrink a little,
-which leaves the TV dual room to absorb the rough part of the violation; the data duals absorb the
-smooth part through filtered projections. No step needs to be exact, since the repair is.
+The plain repair pays for the worst violation at every pixel. Here, in each round, the regulariser's duals
+absorb the rough part of the violation by sweeps, and the data's duals absorb the rest through a filtered
+projection. No step needs to be exact, since the repair is.
+
+For feasible duals, the gap is the sum of each block's Fenchel-Young gap and of `⟨z, x − lower⟩`. The first
+rounds keep the regulariser's share small, and leave to the data whatever would raise it. The blocks'
+shares then tell which gap is within reach, before any projection is spent. The last rounds only seek
+feasibility.
 """
 
 import functools
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -22,11 +28,17 @@ from torchspdhg.operators import LinearOperator
 from torchspdhg.solver import RunView, per_item, plain_tgv
 from torchspdhg.storage import GridPart
 
-_ROUNDS, _MOST_ROUNDS, _REFUNDING_ROUNDS = 4, 8, 2  # more only while the aim is within reach
-_SHRINK, _LIFT, _SPENDABLE = 0.2, 0.05, 0.8  # shares of the gap that is aimed at
-_OVERSTEP = 1.3  # a filtered step on the violation falls short, as it spills onto feasible pixels
-_UNPAID = 0.1  # of the violation's cost, after a round
+# These were tuned on photographs, heads and measured slices, in parallel, fan and cone beams, with few views
+# and short arcs among them.
+_STIFFNESSES = 0.4, 0.15  # of the careful rounds, in units of the weight over the image's height
+_LEAST_STIFFNESS = 0.04  # below which a careful round is no better than a careless one
+_MOST_ROUNDS, _UNMEASURED = 7, 2.0  # a step this many times the usual one seeks what no ray sees
+_LEAST_MARGIN, _MARGIN, _WIDEST_MARGIN = 1.06, 1.3, 5.0  # of a gap that is sought, over the blocks' shares
+_SPENDABLE, _SHRINK = 0.9, 0.4  # of the gap that is enough; of the margin
+_OVERSTEP = 1.5  # a filtered step on the violation falls short, as it spills onto feasible pixels
+_PROGRESS = 0.3  # the share of the violation's cost that a round usually leaves
 _SWEEPS = 60, 240  # in a round; between these, as many as cost about one projection pair
+_MORE_SWEEPS = 1.3  # in each further round, since what is left is smoother
 _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 _FILTERED_AT_ONCE = 8  # shares of a large projection, since its transform is several times its size
 
@@ -82,66 +94,106 @@ def limits(terms: Terms) -> tuple[float, float]:
 
 
 class Polish:
-    """A copy of the duals, on its way to a bound within `aim` of the objective."""
+    """A copy of the duals, on its way to a tight lower bound."""
 
-    def __init__(
-        self, solver: RunView, repair: Repair, primal: Primal, aim: Tensor, slow: SlowModes
-    ) -> None:
-        self._repair, self._objective, self._aim, self._x = repair, primal.objective, aim, solver.x
+    def __init__(self, solver: RunView, repair: Repair, primal: Primal, slow: SlowModes) -> None:
+        self._repair, self._primal, self._x = repair, primal, solver.x
         self._terms, self._storage = terms, storage = repair.terms, repair.terms.storage
-        norm = _field_norm(terms)
-        assert norm is not None
-        self._norm, (self._lower, self._upper) = norm, limits(terms)
+        self._backend, (self._lower, self._upper) = solver.kernel_backend, limits(terms)
         self._bounded = self._lower > -math.inf
-        lift = quotient(_LIFT * aim, repair.covered(solver.x)).clamp(0, 0.1) * self._bounded
-        kept = 1 - lift - quotient(_SHRINK * aim, primal.penalty).clamp(0, 0.1)
-        self._duals = terms.scaled(terms.duals(solver), kept)
+        self._duals = terms.scaled(terms.duals(solver), torch.ones_like(primal.objective))
         for rays in storage.rays():
-            y = rays[self._duals]
-            rays[self._duals] = slow.corrected(
-                rays, y.addcmul_(spread(lift, y), repair.anchor(rays))
-            )
-        self._z, running = storage.zeros(terms.problem.shape), terms.running_adjoint(solver)
-        for part in storage.grid():
-            torch.mul(part[running], spread(kept, part[running]), out=part.edit(self._z))
-            image = terms.image(part, self._z)
-            image.addcmul_(spread(lift, image), part[repair.coverage])
+            rays[self._duals] = slow.corrected(rays, rays[self._duals])
+        # The solver's `z` knows nothing of that correction, but will do for the first round.
+        self._z = storage.copy(terms.running_adjoint(solver))
         self._absorb_in_upper_bound()
-        # Lowering z takes an accurate step, which only a filtered projection gives.
-        filtered = terms.data[0].A.spectrum() is not None
-        self.rounds, self._refunding = 0, _REFUNDING_ROUNDS * filtered
+        self._spectrum = terms.data[0].A.spectrum()
         self._views = sum(block.A.range_shape[0] for block in terms.data)
+        filtered = self._spectrum is not None
         self._sweeps = min(max(filtered * self._views // 2, _SWEEPS[0]), _SWEEPS[1])
-        self._overstep = _OVERSTEP if filtered else 1.0
-        least = 0.0 if self._bounded else -math.inf
-        self._sweep = Sweeps(terms, solver.kernel_backend, least, self._sweeps)
+        norm, zero = _field_norm(terms), self._lower if self._bounded else 0.0
+        assert norm is not None
+        heights = (terms.max((terms.image(part, solver.x) - zero).abs_()) for part in storage.grid())
+        weight = per_item(terms.problem, norm.weight).view_as(primal.objective)
+        self._unit = quotient(weight, storage.largest(heights))
+        self._covered = repair.covered(solver.x) * self._bounded
+        self.rounds = 0
 
-    def bound(self, enough: Tensor, thrifty: bool) -> Tensor:
+    def bound(self, enough: Tensor, thrifty: bool) -> Tensor | None:
         """The lower bound, once it is within `enough` of the objective or will get no nearer.
 
-        If `thrifty`, the work also ends when `enough` is out of reach. `reached` is then the gap
-        that all the rounds would have left.
+        If `thrifty`, the work ends with no bound as soon as `enough` is out of reach. `reached` is then
+        about the gap that it would have left.
         """
-        self._absorb_in_prior(2 * self._sweeps // 3)
-        while True:
-            done = self.rounds >= _MOST_ROUNDS or self._finished(enough, thrifty)
-            if not done:
-                self._absorb_in_data()
-            spent = self._spent() if done else self._objective
-            self._terms.adjoint(self._duals, self._z)  # here, once the step's arrays are freed
-            self._absorb_in_upper_bound()
-            # Before the first round `z` was only the solver's, which knows nothing of the slow
-            # modes' correction.
-            if done and (self.rounds or self._finished(enough, thrifty)):
+        stiffness = _STIFFNESSES[0]
+        self._absorb_in_prior(2 * self._sweeps // 3, stiffness)
+        shares = self._spent() - self._paired(lambda z: z)
+        self.reached = _LEAST_MARGIN * shares / _SPENDABLE
+        within_reach = self.reached <= enough
+        if thrifty and not within_reach.all():
+            return None
+        aim = torch.minimum(_SPENDABLE * enough, _WIDEST_MARGIN * shares)
+        aim = torch.where(within_reach, aim, _MARGIN * shares)
+        # Lowering z takes an accurate step, which only a filtered projection gives.
+        for following in (*_STIFFNESSES[1:], 0.0) if self._spectrum is not None else ():
+            length = self._absorb_in_data(stiffness, 1.0)
+            if (stiffness := following / max(length, 1.0)) < _LEAST_STIFFNESS:
                 break
-            self._absorb_in_prior(self._sweeps)
-            self.rounds += 1
+            self._renew(aim)
+            self._absorb_in_prior(2 * self._sweeps // 3, stiffness)
+        self._shrink(quotient(_SHRINK * (aim - shares), self._primal.penalty).clamp(0, 0.1))
+        if not self._seek_feasibility(aim, torch.maximum(enough, aim / _SPENDABLE), thrifty):
+            return None
+        self._renew()  # since the sweeps' `z` has drifted by rounding
         bound = self._repair.lower_bound(self._duals, self._z, self._x) - self._of_upper_bound
-        # The rounds that were left out would have paid off most of what was owed.
-        self.reached = torch.lerp(
-            spent, self._objective - bound, _UNPAID ** max(_ROUNDS - self.rounds, 0)
-        )
+        self.reached = self._primal.objective - bound
         return bound
+
+    def _seek_feasibility(self, aim: Tensor, enough: Tensor, thrifty: bool) -> bool:
+        """Take rounds until the repair will leave a gap of `enough`. False if `thrifty` and it never will."""
+        overstep = _OVERSTEP if self._spectrum is not None and self._bounded else 1.0
+        for number in range(_MOST_ROUNDS):
+            # Whatever a late round spends was needed, so it is not taken back.
+            self._renew(aim if number < 1 or thrifty else None)
+            self._absorb_in_prior(round(self._sweeps * _MORE_SWEEPS ** min(number, 3)))
+            spent, left = self._spent(), _MOST_ROUNDS - self.rounds
+            violation = -self._paired(lambda z: z.clamp(max=0) if self._bounded else -z.abs())
+            if thrifty and (violation * _PROGRESS ** min(left, 3 - min(number, 3)) > enough / 4).any():
+                self.reached = aim + violation
+                return False
+            owed = self._repair.cost(self._duals, self._z, self._x)
+            if ((spent + owed <= 0.98 * enough) | (owed <= 0.03 * spent)).all() or left <= 0:
+                break
+            self._absorb_in_data(0.0, overstep)
+        return True
+
+    def _renew(self, aim: Tensor | None = None) -> None:
+        """Compute `z` afresh. First move the data's duals along their anchors until the gap is `aim`."""
+        if aim is not None and self._bounded:
+            lift = quotient(aim - self._spent(), self._covered).clamp(-0.1, 0.1)
+            for rays in self._storage.rays():
+                y = rays[self._duals]
+                y.addcmul_(spread(lift, y), self._repair.anchor(rays))
+                rays[self._duals] = rays.f.nearest_dual(y)
+        self._terms.adjoint(self._duals, self._z)
+        self._absorb_in_upper_bound()
+
+    def _shrink(self, share: Tensor) -> None:
+        """Take a `share` off the regularisers' duals, which gives them room to absorb a violation."""
+        for _, y in self._terms.priors(self._duals):
+            for part in self._storage.grid():
+                own = part.edit(y)
+                own.mul_(1 - spread(share, own))
+
+    def _paired(self, of_z: Callable[[Tensor], Tensor]) -> Tensor:
+        """`⟨of_z(z), x − lower⟩`, or with `x` itself if there is no bound."""
+        terms, zero = self._terms, self._lower if self._bounded else 0.0
+
+        def on_part(part: GridPart) -> Tensor:
+            bands = zip(part[self._z].chunk(8, -1), part[self._x].chunk(8, -1), strict=True)
+            return torch.stack([terms.sum(of_z(z) * (x - zero)) for z, x in bands]).sum(0)
+
+        return self._storage.total(map(on_part, self._storage.grid()))
 
     def _absorb_in_upper_bound(self) -> None:
         """Where the image is at its upper bound `u`, that bound's dual `μ ≥ 0` raises `z` to zero.
@@ -149,7 +201,7 @@ class Polish:
         Its conjugate is `u·Σμ`. A repair only shrinks it, and `u` is positive, so that sum still holds
         afterwards.
         """
-        terms, self._of_upper_bound = self._terms, torch.zeros_like(self._aim)
+        terms, self._of_upper_bound = self._terms, torch.zeros_like(self._primal.objective)
         if math.isinf(self._upper):
             return
 
@@ -162,26 +214,24 @@ class Polish:
         total = self._storage.total(map(absorbed, self._storage.grid()))
         self._of_upper_bound = self._upper * total * (1 + 4 * ROUNDINGS * terms.eps)
 
-    def _absorb_in_prior(self, count: int) -> None:
-        fits, operators = len(self._terms.data), [block.A for block in self._terms.regularizers]
+    def _absorb_in_prior(self, count: int, stiffness: float = 0.0) -> None:
+        """Make `count` sweeps, which are careful of their cost if there is a `stiffness`."""
+        terms, storage = self._terms, self._storage
+        careful = stiffness > 0 and not terms.has_field  # no data term could take TGV's field
+        sweep = Sweeps(terms, self._backend, self._lower, count, stiffness * self._unit)
+        fits, operators = len(terms.data), [block.A for block in terms.regularizers]
         duals = self._duals[fits:]
         del self._duals[fits:]  # so that a sweep which replaces one frees it
-        self._storage.sweep(self._sweep, self._z, duals, operators, count)
+        for part in storage.grid() if careful else ():
+            part.edit(self._z).sub_(sweep.pull(part[self._x]))
+        storage.sweep(sweep, self._z, duals, operators, count, self._x if careful else None)
+        for part in storage.grid() if careful else ():
+            part.edit(self._z).add_(sweep.pull(part[self._x]))
         self._duals += duals
-
-    def _finished(self, enough: Tensor, thrifty: bool) -> bool:
-        if not self._repair.lifts:
-            return self.rounds >= _ROUNDS
-        spent, owed = self._spent(), self._repair.cost(self._duals, self._z, self._x)
-        done = (spent + owed <= 0.97 * enough) | (owed <= 0.03 * spent)
-        # From here on, what is spent only grows.
-        if self.rounds >= (self._refunding if thrifty else _ROUNDS):
-            done |= spent > enough
-        return bool(done.all())
 
     def _spent(self) -> Tensor:
         """The gap if the duals were feasible as they are."""
-        terms, spent = self._terms, self._objective + self._terms.conjugates(self._duals)
+        terms, spent = self._terms, self._primal.objective + self._terms.conjugates(self._duals)
         spent = spent + self._of_upper_bound
         if not (self._bounded and self._lower):
             return spent
@@ -193,46 +243,28 @@ class Polish:
         z, inside = self._terms.problem.image(part.edit(self._z)), support_of(part.g)
         return z if inside is None else z.mul_(inside)
 
-    def _spare(self, part: GridPart, z: Tensor, rate: Tensor) -> Tensor:
-        """By how much `z` may be lowered: `rate` times the image's height above its bound, or down to zero."""
-        spare = (self._terms.image(part, self._x) - self._lower).mul_(spread(rate, z))
-        return torch.minimum(spare, z, out=spare).clamp_(min=0)
-
-    def _to_wanted_change(self) -> None:
+    def _to_wanted_change(self, stiffness: float) -> None:
         """Overwrite the image in `z` with what should be added to it.
 
-        Raising `z` where it is negative costs `⟨change, x⟩` of the bound. The first rounds win that
-        back by lowering `z` where both it and `x` are positive; the last ones secure feasibility.
+        Raising `z` where it is negative costs `⟨change, x⟩` of the bound. A careful round wins that back
+        by lowering `z` where it is positive, by up to `stiffness` times the image's height above its bound.
         """
-        terms, storage, x = self._terms, self._storage, self._x
-        if not self._bounded or self.rounds >= self._refunding:
-            for part in storage.grid():
-                z = self._masked(part).neg_()
-                if self._bounded:
-                    z.clamp_(min=0).mul_(self._overstep)
-            return
-        highest = storage.largest(terms.max(terms.image(part, x)) for part in storage.grid())
-        weight = per_item(terms.problem, self._norm.weight).view_as(self._aim)
-        rate, refund = quotient(weight, highest - self._lower), torch.ones_like(self._aim)
-        if self.rounds:
+        for part in self._storage.grid():
+            z = self._masked(part).neg_()
+            if self._bounded and stiffness:
+                least = self._lower - self._terms.image(part, self._x)
+                torch.maximum(z, least.mul_(spread(stiffness * self._unit, z)), out=z)
+            elif self._bounded:
+                z.clamp_(min=0)
 
-            def prices(part: GridPart) -> Tensor:
-                z, image = self._masked(part), terms.image(part, x)
-                owed = terms.dot(z.clamp(max=0), image)
-                return torch.stack([-owed, terms.dot(self._spare(part, z, rate), image)])
+    def _absorb_in_data(self, stiffness: float, overstep: float) -> float:
+        """One filtered, exactly scaled gradient step towards the wanted `z`, which it overwrites.
 
-            owed, available = storage.total(map(prices, storage.grid()))
-            left = _SPENDABLE * self._aim - self._spent()
-            refund = quotient(owed - left / _OVERSTEP, available).clamp(0, 1)
-        for part in storage.grid():
-            spare = self._spare(part, z := self._masked(part), rate)
-            z.neg_().clamp_(min=0).addcmul_(spread(refund, z), spare, value=-1)
-            z.mul_(_OVERSTEP if self.rounds else 1.0)
-
-    def _absorb_in_data(self) -> None:
-        """One filtered, exactly scaled gradient step towards the wanted `z`, which it overwrites."""
+        Returns its length over the usual one, before that is limited to `_UNMEASURED`.
+        """
         terms, storage, wanted = self._terms, self._storage, self._z
-        self._to_wanted_change()
+        self.rounds += 1
+        self._to_wanted_change(stiffness)
         peak = storage.largest(
             terms.max(terms.image(part, wanted).abs()) for part in storage.grid()
         )
@@ -252,10 +284,15 @@ class Polish:
 
         for rays, change in storage.projections(wanted, filtered=sharpened):
             rays[changes] = change
-        step = quotient(squares, storage.total(reached)) * peak
+        step, length = quotient(squares, storage.total(reached)), 1.0
+        if self._spectrum is not None and self._spectrum.level is not None:
+            usual = 1 / (self._spectrum.level * self._views)
+            step, length = step.clamp(max=_UNMEASURED * usual), float(step.max()) / usual
+        step = overstep * step * peak
         for rays in storage.rays():
             y = rays[self._duals]
             rays[self._duals] = rays.f.nearest_dual(y.addcmul_(spread(step, y), rays[changes]))
+        return length
 
 
 def _ramp_filtered(A: LinearOperator, projection: Tensor, views: int) -> Tensor:

@@ -6,6 +6,7 @@ import math
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.tensors import spread
 from torchspdhg.certificate._terms import Terms, on_image
 from torchspdhg.functionals import Functional
 from torchspdhg.functionals.forms import BoxForm, FieldForm
@@ -26,12 +27,27 @@ def support_of(g: Functional) -> Tensor | None:
 class Sweeps:
     """Damped PDHG on the search for fields, within their balls, that leave no violation. A `storage.Sweep`.
 
-    Its primal variable, the push, is at `least` this on the image, and zero outside any support.
+    Its primal variable, the push, is zero outside any support, and not negative if the image has a
+    `lower` bound. The damping makes it solve `min ⟨z, u⟩ + R(u) + ½c‖u‖²` for a small `c`, where `R` is the
+    regulariser.
+
+    From a push of zero, the fields go wherever they are needed, whatever that costs. But let `z` be
+    lowered by `stiffness·(x − lower)`, and let the sweeps begin at `first(x)`. They then solve
+    `min ⟨z, u⟩ + R(u) + ½·stiffness·‖u − x‖²`, so the fields stay aligned with the image's edges.
     """
 
-    def __init__(self, terms: Terms, backend: str, least: float, in_a_round: int) -> None:
-        self._terms, self._backend, self._least = terms, backend, least
-        self._momentum = 1 - _DAMPING / in_a_round
+    def __init__(
+        self, terms: Terms, backend: str, lower: float, in_a_round: int, stiffness: Tensor
+    ) -> None:
+        self._terms, self._backend, self._lower, self._stiffness = terms, backend, lower, stiffness
+        self._least, self._momentum = 0.0 if lower > -math.inf else lower, 1 - _DAMPING / in_a_round
+
+    def pull(self, x: Tensor) -> Tensor:
+        """`stiffness·(x − lower)`, or `stiffness·x` if there is no bound."""
+        return (x - (self._lower if self._lower > -math.inf else 0)).mul_(spread(self._stiffness, x))
+
+    def first(self, x: Tensor) -> Tensor:
+        return self.pull(x).mul_(self._tau / (1 - self._momentum))
 
     def __call__(
         self, z: Tensor, push: Tensor, duals: list[Tensor], g: Functional, count: int
@@ -46,6 +62,8 @@ class Sweeps:
 
     @functools.cached_property
     def _tau(self) -> float:
+        if (norm := plain_tv(self._terms.regularizers)) is not None:
+            return 1 / (4 * norm.ndim)
         like = self._terms.problem.like
         return 1 / (sum(block.A.norm(like) ** 2 for block in self._terms.regularizers) or 1)
 
@@ -73,8 +91,8 @@ class Sweeps:
         self, norm: FieldForm, z: Tensor, push: Tensor, duals: list[Tensor], count: int
     ) -> Tensor:
         problem = self._terms.problem
-        tau, bounds = 1 / (4 * norm.ndim), (self._least, math.inf)
-        table = per_item(problem, tau, 1.0, norm.weight, 1.0, *bounds, self._momentum, 1.0)
+        bounds = self._least, math.inf
+        table = per_item(problem, self._tau, 1.0, norm.weight, 1.0, *bounds, self._momentum, 1.0)
         table = table.repeat_interleave(math.prod(problem.shape[: -norm.ndim]), 0)
         kernels = step_kernels(self._backend, z, len(table), tuple(z.shape[-norm.ndim :]))
         for _ in range(count):

@@ -154,10 +154,13 @@ class Radon(LinearOperator):
         side = max(self.domain_shape[-2:]) * self.voxel_size / self._geometry.voxel_size
         frequency = np.maximum(np.arange(bins) / (2 * bins), 0.4 / side)
         gains = math.pi * side * frequency / views
-        geometry, angles = self._geometry, None
+        geometry, angles, level = self._geometry, None, None
         if isinstance(geometry, Rotating) and geometry.orbit == "circle":
             angles = geometry.angles[self._rays.chosen]
-        return Spectrum(gains[gains < 1], *self._kinship(), angles)
+            rows_in_a_voxel = (self.voxel_size / geometry.voxel_size) ** (geometry.ndim - 2)
+            arc = min(float(np.ptp(geometry.angles)) or math.pi, math.pi)
+            level = 2 * bins * self.voxel_size**2 * rows_in_a_voxel / arc
+        return Spectrum(gains[gains < 1], *self._kinship(), angles, level)
 
     def _kinship(self) -> tuple[Hashable | None, float]:
         geometry, rays = self._geometry, self._rays

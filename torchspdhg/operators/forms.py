@@ -64,10 +64,12 @@ class Spectrum:
 
     `gains` on the first cosine modes flatten it. Operators of one `kin` are turned copies of each
     other, and the one with the greatest `reach`, its longest ray, has the largest norm. `angles`
-    are those of the views, if they lie on a circle.
+    are those of the views, if they lie on a circle. Behind a filter that multiplies cosine mode `k` by
+    `k`, each such view then adds about `level` to `AᵀA`, in the directions that the views measure.
     """
 
     gains: np.ndarray
     kin: Hashable | None = None
     reach: float = 1.0
     angles: np.ndarray | None = None
+    level: float | None = None

@@ -16,8 +16,8 @@ from torchspdhg.solver._state import State
 from torchspdhg.solver._step_sizes import StepSizes
 
 # Of the data term's curvature. From a side of 256 to one of 2048 it grows as the side's root.
-_FIRST_BALANCES, _FULL_SIDE = (0.35, 1.0), 2048
-_LEAST_BALANCE, _LEAST_FORGETTING, _WIDEST = 0.22, 10, 1e4
+_FIRST_BALANCES, _FULL_SIDE = (0.45, 1.0), 2048
+_LEAST_BALANCE, _FORGOTTEN_BY, _LEAST_FORGETTING, _WIDEST = 0.45, 15, 4, 1e4
 _LEAST_STEPS = 10  # between adjustments
 _GAIN, _FADE, _ADJUSTMENTS = 0.3, 0.97, 100
 _SAMPLE_FROM = 2**14  # entries; larger variables are watched through a sample
@@ -72,7 +72,9 @@ class Steering:
         # The first epochs mostly show the start, so they count for less.
         gain = _GAIN * _FADE**adjustments * min(1, (adjustments / 12) ** 2)
         # A smooth term's dual forgets its errors at a rate of σ an epoch, so σ must not collapse.
-        least = min(_LEAST_BALANCE, _LEAST_FORGETTING / epoch) if self._smooth else 1 / _WIDEST
+        # Once it has forgotten its start, it need only keep up with the image.
+        least = max(_LEAST_BALANCE * (_FORGOTTEN_BY / epoch) ** 2, _LEAST_FORGETTING / epoch)
+        least = min(_LEAST_BALANCE, least) if self._smooth else 1 / _WIDEST
         steered = (balance * excess**gain).to(self._natural.dtype)
         return steered.clamp(least * self._natural, self._most)
 

@@ -10,7 +10,7 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, Any, TypeAlias
+from typing import Annotated, Any, Protocol, TypeAlias
 
 import torch
 from torch import Tensor
@@ -21,9 +21,21 @@ from torchspdhg.storage._checkpoint import Checkpoint
 from torchspdhg.storage._group import ProcessGroup
 
 Array: TypeAlias = Annotated[Any, "a tensor, or the handle of an array that is cut into pieces"]
-#: Takes `z`, a primal variable, the regularisers' duals, the constraint and a count, and makes so many sweeps.
-#: It changes `z` in place, may replace the duals in their list, and returns the primal variable.
-Sweep: TypeAlias = Callable[[Tensor, Tensor, list[Tensor], Functional, int], Tensor]
+
+
+class Sweep(Protocol):
+    """Steps of a primal-dual method on the regularisers alone."""
+
+    def first(self, x: Tensor) -> Tensor:
+        """The primal variable to begin with, from some slices of the image."""
+
+    def __call__(
+        self, z: Tensor, primal: Tensor, duals: list[Tensor], g: Functional, count: int
+    ) -> Tensor:
+        """Make `count` sweeps, and return the primal variable.
+
+        This changes `z` in place, and may replace the duals in their list.
+        """
 
 
 class GridPart(ABC):
@@ -134,9 +146,10 @@ class Storage(ABC):
         duals: list[Array],
         operators: Sequence[LinearOperator],
         count: int,
+        x: Array | None,
     ) -> None:
         """Make `count` sweeps that change the `duals` of these `operators`, and `z` by `ΣKᵀ` of
-        their change.
+        their change. They begin from `sweep.first(x)`, or from zero.
         """
 
     @abstractmethod

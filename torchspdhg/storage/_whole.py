@@ -151,8 +151,9 @@ class Whole(Storage):
         duals: list[Tensor],
         operators: Sequence[LinearOperator],
         count: int,
+        x: Tensor | None,
     ) -> None:
-        sweep(z, torch.zeros_like(z), duals, self.g, count)
+        sweep(z, torch.zeros_like(z) if x is None else sweep.first(x), duals, self.g, count)
 
     def sampled(self, array: Tensor, stride: int) -> Tensor:
         return torch.ops.aten.slice(array.flatten(len(self.batch_shape)), -1, None, None, stride)
