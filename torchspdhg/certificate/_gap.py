@@ -20,6 +20,7 @@ from torchspdhg.solver import Assessment, Change, Monitor, Readings, RunView
 _BUDGET = 0.2  # epochs of monitoring per epoch of solving, but for polishing that should succeed
 _OBJECTIVE_COST, _BOUND_COST, _ROUND_COST = 0.4, 0.5, 1.5
 _SPARE = 3.5  # the budget that must be left to begin polishing
+_OWN_PACE = 0.6  # the forecast falls as this power of a gap that the polish fell short of
 _INTERVAL, _THINNING = 8, 128  # checks are twice as far apart after 128 epochs, 256, and so on
 
 
@@ -170,7 +171,8 @@ class Gap(Monitor):
             if (bound := polish.bound(enough, decisive)) is not None:
                 memory["bound"] = torch.fmax(memory["bound"], bound - primal.dual_error)
             memory["spent"] += 2 * _BOUND_COST + polish.rounds * _ROUND_COST
-            self._learn_from(solver, float((polish.reached / objective.abs()).nan_to_num(0).max()))
+            reached = (polish.reached + primal.own_error + primal.dual_error) / objective.abs()
+            self._learn_from(solver, float(reached.nan_to_num(0).max()), polish.rounds)
         if (memory["bound"] > highest).any():
             self._withdraw(
                 "a lower bound came out above the objective, so a function's conjugate or an "
@@ -193,13 +195,14 @@ class Gap(Monitor):
         affordable = budget - float(self.memory["spent"]) >= _SPARE
         return affordable and self.tol > 0 and solver.epoch >= _THINNING / 2
 
-    def _learn_from(self, solver: RunView, reached: float) -> None:
-        """Should the run go on, wait until the forecast has fallen as far as the gap must."""
+    def _learn_from(self, solver: RunView, reached: float, rounds: int) -> None:
+        """Should the run go on, wait until the forecast has fallen almost as far as the gap must."""
         memory = self.memory
         if self._forecasts and len(memory["forecasts"]):
             foreseen = max(float(memory["forecasts"][-1, 1]) / GOAL, 1e-30)
-            memory["shortfall"] = torch.tensor(min(max(reached / foreseen, 1.0), 1e3))
-            memory["next"] = torch.tensor(math.ceil(PATIENCE * solver.epoch))
+            shortfall = self.tol / foreseen * max(reached / self.tol, 1.0) ** _OWN_PACE
+            memory["shortfall"] = torch.tensor(min(max(shortfall, 1.0), 1e3))
+            memory["next"] = torch.tensor(math.ceil(PATIENCE * solver.epoch) + rounds)
 
     def _restricted(self, solver: RunView) -> Readings:
         terms, duals, x = self._terms, self._terms.duals(solver), solver.x

@@ -33,11 +33,19 @@ from torchspdhg.storage import GridPart
 _STIFFNESSES = 0.4, 0.15  # of the careful rounds, in units of the weight over the image's height
 _LEAST_STIFFNESS = 0.04  # below which a careful round is no better than a careless one
 _MOST_ROUNDS, _UNMEASURED = 7, 2.0  # a step this many times the usual one seeks what no ray sees
-_LEAST_MARGIN, _MARGIN, _WIDEST_MARGIN = 1.06, 1.3, 5.0  # of a gap that is sought, over the blocks' shares
-_SPENDABLE, _SHRINK = 0.9, 0.4  # of the gap that is enough; of the margin
+_LEAST_MARGIN, _MARGIN, _WIDEST_MARGIN = (
+    1.06,
+    1.3,
+    20.0,
+)  # of a gap that is sought, over the blocks' shares
+_SPENDABLE = (
+    0.9,
+    0.7,
+)  # of the gap that is enough, before lifting; and before spreading, which costs more
+_SHRINK = 0.4  # of the margin
 _OVERSTEP = 1.5  # a filtered step on the violation falls short, as it spills onto feasible pixels
 _PROGRESS = 0.3  # the share of the violation's cost that a round usually leaves
-_SWEEPS = 60, 240  # in a round; between these, as many as cost about one projection pair
+_SWEEPS = 60, 150  # in a round; between these, as many as cost about one projection pair
 _MORE_SWEEPS = 1.3  # in each further round, since what is left is smoother
 _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 _FILTERED_AT_ONCE = 8  # shares of a large projection, since its transform is several times its size
@@ -113,11 +121,13 @@ class Polish:
         self._sweeps = min(max(filtered * self._views // 2, _SWEEPS[0]), _SWEEPS[1])
         norm, zero = _field_norm(terms), self._lower if self._bounded else 0.0
         assert norm is not None
-        heights = (terms.max((terms.image(part, solver.x) - zero).abs_()) for part in storage.grid())
+        heights = (
+            terms.max((terms.image(part, solver.x) - zero).abs_()) for part in storage.grid()
+        )
         weight = per_item(terms.problem, norm.weight).view_as(primal.objective)
         self._unit = quotient(weight, storage.largest(heights))
         self._covered = repair.covered(solver.x) * self._bounded
-        self.rounds = 0
+        self.rounds, self._spendable = 0, _SPENDABLE[not repair.lifts]
 
     def bound(self, enough: Tensor, thrifty: bool) -> Tensor | None:
         """The lower bound, once it is within `enough` of the objective or will get no nearer.
@@ -128,11 +138,11 @@ class Polish:
         stiffness = _STIFFNESSES[0]
         self._absorb_in_prior(2 * self._sweeps // 3, stiffness)
         shares = self._spent() - self._paired(lambda z: z)
-        self.reached = _LEAST_MARGIN * shares / _SPENDABLE
+        self.reached = _LEAST_MARGIN * shares / self._spendable
         within_reach = self.reached <= enough
         if thrifty and not within_reach.all():
             return None
-        aim = torch.minimum(_SPENDABLE * enough, _WIDEST_MARGIN * shares)
+        aim = torch.minimum(self._spendable * enough, _WIDEST_MARGIN * shares)
         aim = torch.where(within_reach, aim, _MARGIN * shares)
         # Lowering z takes an accurate step, which only a filtered projection gives.
         for following in (*_STIFFNESSES[1:], 0.0) if self._spectrum is not None else ():
@@ -142,7 +152,7 @@ class Polish:
             self._renew(aim)
             self._absorb_in_prior(2 * self._sweeps // 3, stiffness)
         self._shrink(quotient(_SHRINK * (aim - shares), self._primal.penalty).clamp(0, 0.1))
-        if not self._seek_feasibility(aim, torch.maximum(enough, aim / _SPENDABLE), thrifty):
+        if not self._seek_feasibility(aim, torch.maximum(enough, aim / self._spendable), thrifty):
             return None
         self._renew()  # since the sweeps' `z` has drifted by rounding
         bound = self._repair.lower_bound(self._duals, self._z, self._x) - self._of_upper_bound
@@ -153,17 +163,18 @@ class Polish:
         """Take rounds until the repair will leave a gap of `enough`. False if `thrifty` and it never will."""
         overstep = _OVERSTEP if self._spectrum is not None and self._bounded else 1.0
         for number in range(_MOST_ROUNDS):
-            # Whatever a late round spends was needed, so it is not taken back.
-            self._renew(aim if number < 1 or thrifty else None)
+            self._renew(aim)
             self._absorb_in_prior(round(self._sweeps * _MORE_SWEEPS ** min(number, 3)))
             spent, left = self._spent(), _MOST_ROUNDS - self.rounds
             violation = -self._paired(lambda z: z.clamp(max=0) if self._bounded else -z.abs())
-            if thrifty and (violation * _PROGRESS ** min(left, 3 - min(number, 3)) > enough / 4).any():
-                self.reached = aim + violation
+            stubborn = violation * _PROGRESS ** max(min(left, 3 - number), 0) > enough / 3
+            self.reached = aim + stubborn * violation / 2
+            if thrifty and (self.reached > enough).any():
                 return False
             owed = self._repair.cost(self._duals, self._z, self._x)
             if ((spent + owed <= 0.98 * enough) | (owed <= 0.03 * spent)).all() or left <= 0:
                 break
+            aim, enough = self.reached, torch.maximum(enough, self.reached / self._spendable)
             self._absorb_in_data(0.0, overstep)
         return True
 

@@ -44,7 +44,9 @@ class Sweeps:
 
     def pull(self, x: Tensor) -> Tensor:
         """`stiffness·(x − lower)`, or `stiffness·x` if there is no bound."""
-        return (x - (self._lower if self._lower > -math.inf else 0)).mul_(spread(self._stiffness, x))
+        return (x - (self._lower if self._lower > -math.inf else 0)).mul_(
+            spread(self._stiffness, x)
+        )
 
     def first(self, x: Tensor) -> Tensor:
         return self.pull(x).mul_(self._tau / (1 - self._momentum))

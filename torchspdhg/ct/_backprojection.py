@@ -62,10 +62,12 @@ def for_transpose(
     """
     if geometry.ndim == 3:
         reach = max(shape[1:]) * voxel_size / geometry.source_radius
-        extra = math.ceil(geometry.shape[1] * reach / 2)
+        # Repeating the outer rows carries a long object on through the voxels that few rays see.
+        rows, row = geometry.shape[1], geometry.central_row(0.0)
+        overhang = max(shape[0] * voxel_size / geometry.voxel_size - rows, 0) / 2
+        extra = math.ceil(overhang + (max(row, rows - 1 - row) + overhang) * reach)
         filtered = torch.nn.functional.pad(filtered, (0, 0, extra, extra), "replicate")
-        row = geometry.central_row(0.0) + extra
-        sizes = {"detector_shape": filtered.shape[-2:], "center_row": row}
+        sizes = {"detector_shape": filtered.shape[-2:], "center_row": row + extra}
     else:
         if geometry.detector_radius < math.inf:  # a wider arc might reach behind the source
             filtered, margin = filtered[..., margin:-margin], 0

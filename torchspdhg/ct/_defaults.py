@@ -15,18 +15,23 @@ from torchspdhg.geometry.rotating import Rotating
 
 _TRUNCATED = 0.2  # an edge this high, relative to the middle, is inside the object
 _LONGEST_PLATE = 12  # a larger ratio of masses comes from an unknown level, not from a plate
+_MORE_FOR_EQUAL = 1.6  # the most subsets, over the usual number, that are taken for an equal size
 _PADDINGS, _SPARE = (1.5, 3.0), 1.15
 
 
-def default_subsets(geometry: Geometry) -> int:
+def default_subsets(geometry: Geometry, padded: bool = False) -> int:
     """About 30: fewer leave TV too few updates, and more only add passes over the image.
 
-    For a volume such a pass costs as much as several views, so a subset has at least 12.
+    For a volume such a pass costs as much as several views, so a subset has about 12. But if its grid is
+    `padded`, some voxels move only through TV. Subsets of equal size are preferred, since they share one norm.
     """
     views = len(geometry)
-    if geometry.ndim == 3 and views < 360:
-        return min(views, max(10, views // 12))
-    return views if views <= 48 else min(max(30, views // 24), 100)
+    if geometry.ndim == 3 and views < 360 and not padded:
+        wanted = min(views, max(10, views // 12))
+    else:
+        wanted = views if views <= 48 else min(max(30, views // 24), 100)
+    counts = range(wanted, int(_MORE_FOR_EQUAL * wanted) + 1)
+    return next((count for count in counts if views % count == 0), wanted)
 
 
 def padding(outline: Outline, shape: tuple[int, ...], voxel_size: float) -> tuple[int, ...]:

@@ -224,7 +224,7 @@ class Model:
         ]
         block = Block(model.data_term(arrays), A)
         if subsets is None:
-            subsets = _defaults.default_subsets(scan.geometry)
+            subsets = _defaults.default_subsets(scan.geometry, any(model.margins or ()))
         prior = model.regularizer(len(scan.geometry), weight)
         return Problem(block.split(subsets, partition, seed), prior, g or model.constrained())
 

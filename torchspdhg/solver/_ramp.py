@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchspdhg.arrays.cosines import cosine_modes
 from torchspdhg.arrays.tensors import upload
 from torchspdhg.functionals.forms import FitForm, fit_form
 from torchspdhg.operators.norms import probable_bound
@@ -97,15 +98,12 @@ def ramps_of(blocks: Sequence[Block], like: Tensor) -> list[Ramp | None]:
     """Each block's filter, if its operator asks for one and its function allows it."""
 
     @functools.cache  # a table for each subset would outweigh the sinogram
-    def cosine_modes(count: int, bins: int) -> Tensor:
-        modes = np.cos(math.pi / bins * np.outer(np.arange(count), np.arange(bins) + 0.5))
-        return upload(modes / np.linalg.norm(modes, axis=1, keepdims=True), like.device, like.dtype)
+    def modes(count: int, bins: int) -> Tensor:
+        return upload(cosine_modes(count, bins), like.device, like.dtype)
 
     def ramp_of(block: Block) -> Ramp | None:
         usable = fit_form(block.f.fused_form(), "squares") and block.given_norm is None
         spectrum = block.A.spectrum() if usable and not block.by_rows else None
-        return (
-            Ramp(block, spectrum.gains, cosine_modes) if spectrum and len(spectrum.gains) else None
-        )
+        return Ramp(block, spectrum.gains, modes) if spectrum and len(spectrum.gains) else None
 
     return [ramp_of(block) for block in blocks]

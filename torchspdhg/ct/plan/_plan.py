@@ -223,7 +223,8 @@ class Request:
         if self.method.subsets is not None:
             return self.method.subsets
         blocks = PRIORS[model.prior].blocks if np.any(model.weight) else 0
-        return (self.begun and self.begun.subsets(blocks)) or default_subsets(geometry)
+        usual = default_subsets(geometry, any(model.margins or ()))
+        return (self.begun and self.begun.subsets(blocks)) or usual
 
     def _notes(self, settled: Model) -> tuple[Note, ...]:
         asked, notes = self.model, []

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from torchspdhg.arrays.tensors import as_tensor, needs_gradient
 from torchspdhg.certificate import Gap
+from torchspdhg.ct._defaults import default_subsets
+from torchspdhg.ct._dual_start import bring_duals, has_dual_start
 from torchspdhg.ct._judge import judge
 from torchspdhg.ct._model import Model
 from torchspdhg.ct._scan import Scan
@@ -18,6 +20,10 @@ from torchspdhg.ct.plan._plan import Plan
 from torchspdhg.errors import TorchspdhgWarning
 from torchspdhg.functionals import Denoiser, PlugAndPlay
 from torchspdhg.solver import SPDHG, Callback, Monitor, Problem, Replay, Result, solve_saving
+from torchspdhg.solver.sampling import Joint
+from torchspdhg.solver.sampling import resolve as resolve_sampling
+from torchspdhg.solver.steps import Auto
+from torchspdhg.solver.steps import resolve as resolve_rule
 
 
 @dataclass(frozen=True)
@@ -92,6 +98,19 @@ class _Recipe:
         replay.attach(result, self.given(inputs).problem())
 
 
+def _wants_dual_start(plan: Plan, problem: Problem) -> bool:
+    """Whoever chooses the subsets, the sampling or the steps, or sets no tolerance, is after their epochs."""
+    method = plan.method
+    usual = isinstance(method.subsets, int) and method.subsets == default_subsets(plan.geometry)
+    usual = (
+        usual
+        and resolve_sampling(method.sampling) == Joint()
+        and resolve_rule(method.steps) == Auto()
+    )
+    wanted = usual and method.starts_from_fbp and method.tol > 0 and method.epochs > 0
+    return wanted and not any(plan.model.margins or ()) and has_dual_start(problem, plan.geometry)
+
+
 def judge_run(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
     """Add what the run says of the scan to the result, before the run's own warnings."""
     own, result.warnings = result.warnings, []
@@ -121,6 +140,8 @@ def solve_whole(
         solver.settings |= plan.kept
         if checkpoint is not None and checkpoint.exists():
             solver.restore(checkpoint)
+        elif not followed.inputs and _wants_dual_start(plan, solver.problem):
+            bring_duals(solver, plan.geometry, model.voxel_size or 1.0, method.tol)
         if not any(isinstance(monitor, Gap) for monitor in monitors):
             monitors = [Gap(method.tol), *monitors]
         result = solve_saving(solver, method.epochs, monitors, callback, checkpoint)

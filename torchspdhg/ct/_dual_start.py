@@ -1,0 +1,161 @@
+"""A start that brings duals, for least squares with TV on a well-sampled slice.
+
+SPDHG's duals lag behind its image, even from the minimiser. But where the views are dense, `AᵀA` is nearly a
+convolution `C`, which the cosine transform diagonalises together with `∇ᵀ∇`. So each round takes the true
+gradient `g = Aᵀ(Ax̃ − b)`, at the cost of one projection pair, and then nearly solves
+
+    min ⟨g, x⟩ + ½‖x − x̃‖²_C + λ·TV(x)  within the bounds
+
+by over-relaxed PDHG (Condat, 2013) in the metric `C + σ∇ᵀ∇ + μ`, with no projection at all. The residual and
+the dual of that TV are the first duals of the ordinary loop, which then certifies the image or goes on.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchspdhg.arrays.cosines import CosineTransform
+from torchspdhg.arrays.tensors import upload
+from torchspdhg.functionals.forms import BoxForm, fit_form
+from torchspdhg.geometry import Geometry
+from torchspdhg.kernels.relaxed import RelaxedDuals
+from torchspdhg.solver import SPDHG, Problem, per_item, plain_tv
+
+# All were tuned on photographs and heads of 256² to 1024² pixels, with 360 to 750 views.
+_LEAST_VIEWS = 300  # with fewer, a round's transforms cost more than the epochs that they save
+_VIEWS_PER_PIXEL, _WIDEST_GAP = 0.5, 3.0  # of the grid's side; between angles, over their mean gap
+_TV_STEP, _BOX_STEP = 6.0, 1.5  # over the curvature of the data term at a frequency of 1/π
+_STEPS, _RELAXATION = 20, 1.7
+_MOST_ROUNDS, _SETTLED, _STALLED = (
+    4,
+    0.7,
+    0.25,
+)  # a round's gain over `tol`; over that of the round before
+_BALANCE = 1.4  # of the steps that follow, over that of a cold start
+
+
+def has_dual_start(problem: Problem, geometry: Geometry) -> bool:
+    """Whether the problem is of that kind, and its views fill a half turn or a whole one evenly."""
+    norm, box, turning = plain_tv(problem.regularizers), problem.g.fused_form(), geometry.rotating()
+    fits = [fit_form(block.f.fused_form(), "squares") for block in problem.data]
+    if norm is None or norm.threshold or not norm.isotropic or len(problem.shape) != 2:
+        return False
+    if (
+        not (isinstance(box, BoxForm) and box.uniform)
+        or turning is None
+        or turning.orbit != "circle"
+    ):
+        return False
+    if not all(fit is not None and not fit.weights.ndim for fit in fits):
+        return False
+    views, side = len(geometry), max(problem.shape)
+    period = math.tau if geometry.divergent else math.pi
+    angles = np.sort(turning.angles % period)
+    gaps = np.diff(angles, append=angles[0] + period)
+    dense = views >= max(_LEAST_VIEWS, _VIEWS_PER_PIXEL * side)
+    return dense and bool(gaps.max() < _WIDEST_GAP * period / views)
+
+
+@torch.no_grad()
+def bring_duals(solver: SPDHG, geometry: Geometry, voxel_size: float, tol: float) -> None:
+    """Take a new solver from its first image to within about `tol` of the optimum, duals included.
+
+    The rounds end early if they stall. If they raise the objective, the solver stays as it was.
+    """
+    problem, rounds = solver.problem, _Rounds(solver, geometry, voxel_size)
+    first = objective = rounds.measure()
+    gained = torch.full_like(first, math.inf)
+    for _ in range(_MOST_ROUNDS):
+        rounds.improve()
+        before, objective = objective, rounds.measure()
+        stalled, gained = before - objective > _STALLED * gained, before - objective
+        if (stalled | (gained <= _SETTLED * tol * objective)).all():
+            break
+    if not (objective <= first).all():
+        return
+    variables = solver.variables()
+    variables["x"] = problem.g.nearest(rounds.image.view_as(solver.x))
+    variables |= rounds.duals()
+    variables["steps/balance"] = _BALANCE * variables["steps/balance"]
+    solver.resume_from(variables, 0)
+
+
+class _Rounds:
+    """The `image` x̃ of `(items, H, W)`, which may leave its bounds a little, and the duals that go with it."""
+
+    def __init__(self, solver: SPDHG, geometry: Geometry, voxel_size: float) -> None:
+        self._problem = problem = solver.problem
+        fit, norm = (
+            fit_form(problem.data[0].f.fused_form(), "squares"),
+            plain_tv(problem.regularizers),
+        )
+        box = problem.g.fused_form()
+        assert fit is not None and norm is not None and isinstance(box, BoxForm)
+        level = float(fit.weights) * len(geometry) * voxel_size**3 / geometry.voxel_size
+        sigma, mu = _TV_STEP * level, _BOX_STEP * level
+        self.image = solver.x.reshape(-1, *problem.shape).clone()
+        like, waves = self.image, [np.arange(side) / (2 * side) for side in problem.shape]
+        if not geometry.divergent:  # FBP's streaks beyond the field of view would be the last to go
+            offsets = [np.arange(side) - (side - 1) / 2 for side in problem.shape]
+            seen = (
+                np.hypot.outer(*offsets) * voxel_size
+                <= geometry.image_shape[-1] * geometry.voxel_size / 2
+            )
+            self.image *= upload(seen, like.device, like.dtype)
+        curvature = level * _gram_spectrum(*waves, len(geometry))
+        laplacian = np.add.outer(*(4 * np.sin(math.pi * wave) ** 2 for wave in waves))
+        self._curvature = upload(curvature, like.device, like.dtype)
+        self._step = upload(1 / (curvature + sigma * laplacian + mu), like.device, like.dtype)
+        table = per_item(problem, norm.weight, sigma, mu, box.lower, box.upper)
+        self._duals = RelaxedDuals(like, table, solver.kernel_backend)
+        self._transform = CosineTransform(like)
+        self._gradient, self._residuals = torch.zeros_like(solver.x), list(solver.y[:-1])
+
+    def measure(self) -> Tensor:
+        """Project the image and back-project its residual. Returns each item's objective."""
+        problem, ndim = self._problem, len(self._problem.batch_shape)
+        x, prior = self.image.view_as(self._gradient), problem.regularizers[0]
+        objective = prior.f.value(prior.A(x), ndim)
+        for rays, projection in problem.storage.projections(x):
+            fit = fit_form(rays.f.fused_form(), "squares")
+            assert fit is not None
+            objective = objective + rays.f.value(projection, ndim)
+            rays[self._residuals] = (projection - fit.data).mul_(fit.weights)
+        problem.storage.backproject(lambda rays: rays[self._residuals], self._gradient)
+        return objective.reshape(-1)
+
+    def improve(self) -> None:
+        """Nearly solve the model about the image."""
+        x, gradient = self.image, self._gradient.view_as(self.image)
+        moved, force = torch.zeros_like(x), torch.empty_like(x)  # `moved` is the spectrum of x − x̃
+        for left in reversed(range(_STEPS)):
+            # The last step is plain, so that the duals lie within their domain.
+            relaxation = _RELAXATION if left else 1.0
+            self._duals.step(x, gradient, relaxation, force)
+            step = self._transform(force).addcmul_(self._curvature, moved).mul_(self._step)
+            moved.sub_(step, alpha=relaxation)
+            x.sub_(self._transform(step, inverse=True), alpha=relaxation)
+
+    def duals(self) -> dict[str, Tensor]:
+        """The solver's variables other than the image, as of the last `measure`."""
+        prior = self._problem.regularizers[0]
+        field = prior.f.nearest_dual(
+            self._duals.field.view(*self._problem.batch_shape, *prior.A.range_shape)
+        )
+        z = self._gradient + prior.A.T(field)
+        duals = {f"y/{number}": y for number, y in enumerate([*self._residuals, field])}
+        return duals | {"z": z, "z_ahead": z}
+
+
+def _gram_spectrum(down: np.ndarray, across: np.ndarray, views: int) -> np.ndarray:
+    """The gains of `AᵀA` for each view, at these frequencies of a grid of unit pixels.
+
+    By the Fourier slice theorem they are `1/(π|ω|)` where the views overlap. Beyond that, each view acts alone
+    with the length of its rays. Linear interpolation multiplies both by `sinc²`.
+    """
+    side = max(len(down), len(across))
+    frequency = np.maximum(np.hypot.outer(down, across), 0.28 / side)
+    aperture = np.outer(np.sinc(down) ** 2, np.sinc(across) ** 2)
+    return np.maximum(1 / (math.pi * frequency), 0.8 * side / views) * aperture
