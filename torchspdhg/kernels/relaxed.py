@@ -7,7 +7,7 @@ from torch import Tensor
 class RelaxedDuals:
     """The duals of `λ·TV` and of a box, for slices like `x` of `(items, H, W)`. Both begin at zero.
 
-    `table` has a row for each item: `λ`, the step `σ` of TV's dual, the step `μ` of the box's, and the box's ends.
+    `table` has a row for each item: `λ`, the steps `σ` of TV's dual and `μ` of the box's, and the box's ends.
     """
 
     def __init__(self, x: Tensor, table: Tensor, backend: str) -> None:
