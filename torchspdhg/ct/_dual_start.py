@@ -104,7 +104,7 @@ class _Rounds:
                 <= geometry.image_shape[-1] * geometry.voxel_size / 2
             )
             self.image *= upload(seen, like.device, like.dtype)
-        curvature = level * _gram_spectrum(*waves, len(geometry))
+        curvature = level * _gram_spectrum(waves[0], waves[1], len(geometry))
         laplacian = np.add.outer(*(4 * np.sin(math.pi * wave) ** 2 for wave in waves))
         self._curvature = upload(curvature, like.device, like.dtype)
         self._step = upload(1 / (curvature + sigma * laplacian + mu), like.device, like.dtype)

@@ -30,7 +30,7 @@ class Sweep(Protocol):
         """The primal variable to begin with, from some slices of the image."""
 
     def __call__(
-        self, z: Tensor, primal: Tensor, duals: list[Tensor], g: Functional, count: int
+        self, z: Tensor, primal: Tensor, duals: list[Tensor], g: Functional, count: int, /
     ) -> Tensor:
         """Make `count` sweeps, and return the primal variable.
 

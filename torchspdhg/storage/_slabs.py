@@ -369,8 +369,8 @@ class InSlabs(Storage):
                 self._sweep_apart(sweep, z, duals, operators, count, x)
             return
         primal = self.zeros(z.shape)
-        for part in self.slabs() if x is not None else ():
-            part.edit(primal).copy_(sweep.first(part[x]))
+        for own in self.grid() if x is not None else ():
+            own.edit(primal).copy_(sweep.first(own[x]))
         for done in range(count):  # as in the engine, the halo below keeps its own duals up to date
             for part in self.slabs(primal, *([] if done else duals)):
                 own, g = (
