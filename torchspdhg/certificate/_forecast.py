@@ -13,9 +13,10 @@ from torchspdhg.solver import RunView
 
 _SAMPLED_SHARE = 1 / 16  # of the data blocks
 _VIOLATION = 0.01  # of ⟨|z|, x⟩: about what it costs to make the duals feasible
-GOAL = 0.7  # of tol: the forecast that leaves room for the slack which polishing spends
+GOAL = 0.75  # of tol: the forecast that leaves room for the slack which polishing spends
 PATIENCE = 1.1  # after polishing has failed, the epochs grow by this before it is tried again
-_USUAL_POWER, _POWERS = 3.2, (1.5, 6.0)  # of the epoch, with which forecasts fall
+_USUAL_POWER, _POWERS = 3.6, (1.5, 6.0)  # of the epoch, with which forecasts fall
+_FAR, _EARLY_POWER = 10.0, 2.5  # this many times above the goal, they fall with at least this power
 
 
 def forecast(terms: Terms, solver: RunView, slow: SlowModes, lower: float, upper: float) -> float:
@@ -56,9 +57,16 @@ def epochs_to(goal: float, trail: np.ndarray) -> float:
     epoch, now = trail[-1]
     if now <= goal:
         return 0.0
+    if len(trail) > 1 and now > _FAR * goal:  # where a sample of the subsets is noisy
+        now = max(min(now, trail[-2, 1] * (trail[-2, 0] / epoch) ** _EARLY_POWER), _FAR * goal)
     recent, power = np.log(trail[trail[:, 0] >= epoch / 3].clip(1e-30)), _USUAL_POWER
     if len(recent) > 2:
         seen = np.clip(-np.polyfit(recent[:, 0], recent[:, 1], 1)[0], *_POWERS)
         # The first epochs fall more slowly than later ones.
         power += (seen - power) * min(1, epoch / 30)
-    return float(epoch * ((now / goal) ** (1 / power) - 1))
+    left = float(epoch * ((now / goal) ** (1 / power) - 1))
+    if len(trail) < 2 or (pace := math.log(max(trail[-2, 1], now) / now)) == 0:
+        return left
+    # A well-posed problem converges geometrically, which is sooner.
+    steady = math.log(now / goal) / pace * (epoch - trail[-2, 0])
+    return min(left, math.sqrt(left * steady))

@@ -20,6 +20,7 @@ from torchspdhg.solver import Assessment, Change, Monitor, Readings, RunView
 _BUDGET = 0.2  # epochs of monitoring per epoch of solving, but for polishing that should succeed
 _OBJECTIVE_COST, _BOUND_COST, _ROUND_COST = 0.4, 0.5, 1.5
 _SPARE = 3.5  # the budget that must be left to begin polishing
+_NEAR = 4.0  # a forecast within this factor of `tol` makes any check worth a polish
 _OWN_PACE = 0.6  # the forecast falls as this power of a gap that the polish fell short of
 _INTERVAL, _THINNING = 8, 128  # checks are twice as far apart after 128 epochs, 256, and so on
 
@@ -191,7 +192,10 @@ class Gap(Monitor):
             solver.finishing
         ):  # this is the gap that the result keeps, so earlier checks do not count
             return budget >= _SPARE
-        # A forecast may be too gloomy for ever, so a long run tries regardless.
+        # A forecast may be too gloomy, and a polish that is out of reach gives up before it projects.
+        trail = self.memory["forecasts"]
+        if self._forecasts and len(trail) and float(trail[-1, 1]) <= _NEAR * self.tol:
+            return True
         affordable = budget - float(self.memory["spent"]) >= _SPARE
         return affordable and self.tol > 0 and solver.epoch >= _THINNING / 2
 
@@ -201,7 +205,7 @@ class Gap(Monitor):
         if self._forecasts and len(memory["forecasts"]):
             foreseen = max(float(memory["forecasts"][-1, 1]) / GOAL, 1e-30)
             shortfall = self.tol / foreseen * max(reached / self.tol, 1.0) ** _OWN_PACE
-            memory["shortfall"] = torch.tensor(min(max(shortfall, 1.0), 1e3))
+            memory["shortfall"] = torch.tensor(min(max(shortfall, 1 / _NEAR), 1e3))
             memory["next"] = torch.tensor(math.ceil(PATIENCE * solver.epoch) + rounds)
 
     def _restricted(self, solver: RunView) -> Readings:

@@ -81,13 +81,18 @@ def primal_side(
 
 
 def _operator_norms(terms: Terms, solver: RunView) -> Tensor:
-    """Each block's `‖Aᵢ‖ ≤ √(pᵢ/τσᵢ)`, which the steps tell at no cost."""
+    """Each block's `‖Aᵢ‖ ≤ √(pᵢ/τσᵢ)`, which the steps tell at no cost.
+
+    Where they differ between pixels, that bound is far too loose, and the operator's own is taken.
+    """
     ndim, batch = terms.batch_ndim, terms.problem.batch_shape
     probabilities = terms.problem.per_block(solver.probabilities)
-    least_tau = -terms.max(-solver.tau.expand((*batch, *solver.tau.shape[ndim:])))
+    tau = terms.max(solver.tau.expand((*batch, *solver.tau.shape[ndim:])))
+    steps = zip(probabilities, solver.sigma, strict=True)
     squares = [
-        terms.max((probability / sigma).expand((*batch, *sigma.shape[ndim:]))) / least_tau
-        for probability, sigma in zip(probabilities, solver.sigma, strict=True)
+        terms.max((probability / sigma).expand((*batch, *sigma.shape[ndim:]))) / tau
+        for probability, sigma in (steps if math.prod(solver.tau.shape[ndim:]) == 1 else ())
     ]
-    squares += [torch.full_like(least_tau, b.A.norm() ** 2) for b in terms.blocks[len(squares) :]]
+    others = range(len(squares), len(terms.blocks))
+    squares += [torch.full_like(tau, terms.rough_norm(number) ** 2) for number in others]
     return torch.stack(squares).sqrt()

@@ -12,6 +12,7 @@ from torchspdhg.arrays.tensors import item_max, item_sum, spread
 from torchspdhg.functionals import Box, Functional, OnImage
 from torchspdhg.functionals.forms import BoxForm
 from torchspdhg.functionals.interface import Step, summed
+from torchspdhg.operators import iterated_norm
 from torchspdhg.solver import Block, RunView
 from torchspdhg.storage import Array, GridPart, RayPart
 
@@ -34,6 +35,7 @@ class Terms:
         self.problem = problem = solver.problem
         self.blocks, self.data, self.g = list(problem.blocks), problem.data, solver.g
         self.batch_ndim, self.eps = len(problem.batch_shape), torch.finfo(problem.like.dtype).eps
+        self._norms: dict[int, float] = {}
         self.storage, self._open_above = problem.storage, False
         if (parts := self.g.unfolded(problem.shape)) is not None:
             self.blocks.append(Block(parts.f, parts.K))
@@ -42,6 +44,13 @@ class Terms:
         self.regularizers = self.blocks[len(self.data) :]
         #: Whether the variable stacks the image on a field, as for TGV.
         self.has_field = problem.shape != problem.image_shape
+
+    def rough_norm(self, number: int) -> float:
+        """A bound on the norm of a block's operator, which seldom takes more than one pass to find."""
+        if number not in self._norms:
+            A = self.blocks[number].A
+            self._norms[number] = A.norm_bound() or iterated_norm(A, self.problem.like, 1.0)
+        return self._norms[number]
 
     def without_upper_bound(self) -> "Terms":
         """The terms of the problem whose box is open above, but where it fixes the image."""
