@@ -40,7 +40,7 @@ def test_the_relaxed_step_is_its_formula(backend, seed):
     table = torch.tensor([[0.5, 2, 3, 0, math.inf], [1.5, 0.3, 0.7, -0.2, 0.4]], dtype=dtype)
     weight, sigma, mu, lower, upper = table.T[..., None, None]
     K, out = Gradient(shape), torch.empty(2, *shape, dtype=dtype)
-    duals = RelaxedDuals(out, table, backend)
+    duals = RelaxedDuals(K(out.zero_()), table, backend)
     for relaxation in (1.7, 1.7, 1.0):
         x, z = torch.tensor(random.normal(size=(2, 2, *shape)), dtype=dtype)
         p, s = duals.field.clone(), duals.slack.clone()

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchspdhg.certificate._slow_modes import SlowModes
-from torchspdhg.certificate._terms import Terms
+from torchspdhg.certificate._terms import Terms, in_bands
 from torchspdhg.functionals import Functional
 from torchspdhg.solver import RunView
 
@@ -15,7 +15,7 @@ _SAMPLED_SHARE = 1 / 16  # of the data blocks
 _VIOLATION = 0.01  # of ⟨|z|, x⟩: about what it costs to make the duals feasible
 GOAL = 0.75  # of tol: the forecast that leaves room for the slack which polishing spends
 PATIENCE = 1.1  # after polishing has failed, the epochs grow by this before it is tried again
-_USUAL_POWER, _POWERS = 3.6, (1.5, 6.0)  # of the epoch, with which forecasts fall
+_USUAL_POWER, _POWERS = 3.3, (1.5, 6.0)  # of the epoch, with which forecasts fall
 _FAR, _EARLY_POWER = 10.0, 2.5  # this many times above the goal, they fall with at least this power
 
 
@@ -38,15 +38,16 @@ def forecast(terms: Terms, solver: RunView, slow: SlowModes, lower: float, upper
         y = slow.foreseen(rays, projection, rays[duals])
         found.append(fits / count * shares(rays.f, projection, y, rays.f.conjugate(y, ndim)))
     for part in storage.grid(x):
-        room = part[x] if lower == -math.inf else part[x] - lower
-        room = room.abs() if upper == math.inf else room.abs().masked_fill_(part[x] >= upper, 0)
-        price = _VIOLATION * terms.dot(part[z].abs(), room)
-        found.append(torch.stack([price, torch.zeros_like(price)]))
-        del room
+        for own, slope in in_bands(ndim, part[x], part[z]):
+            room = own if lower == -math.inf else own - lower
+            room = room * slope if upper == math.inf else room * slope * (own < upper)
+            price = _VIOLATION * terms.sum(room.abs_())
+            found.append(torch.stack([price, torch.zeros_like(price)]))
         for block, dual in terms.priors(duals):
-            # A TV dual lies in its ball, where the conjugate is zero, but for Huber's.
-            conjugate = block.f.conjugate(part[dual], ndim) if block.f.conjugate_convexity else 0.0
-            found.append(shares(block.f, part.apply(block.A, x), part[dual], conjugate))
+            for v, y in terms.applied(part, block, x, dual):
+                # A TV dual lies in its ball, where the conjugate is zero, but for Huber's.
+                conjugate = block.f.conjugate(y, ndim) if block.f.conjugate_convexity else 0.0
+                found.append(shares(block.f, v, y, conjugate))
     gap, objective = storage.total(found)
     relative = torch.where(gap <= 0, 0, gap / objective.abs()).nan_to_num(1.0, 1.0)
     return float(relative.max())

@@ -1,5 +1,6 @@
 """The gap that stops a run."""
 
+import contextlib
 import math
 
 import torch
@@ -167,9 +168,11 @@ class Gap(Monitor):
             memory["spent"] += _BOUND_COST
         if polishing and bool((gap_of(memory["bound"]) > self.tol).any()):
             assert self._after_polish is not None
-            polish = Polish(solver, self._after_polish, primal, self._slow)
             enough = self.tol * objective - primal.own_error - primal.dual_error
-            if (bound := polish.bound(enough, decisive)) is not None:
+            with contextlib.ExitStack() as loans:
+                polish = Polish(solver, self._after_polish, primal, self._slow, loans)
+                bound = polish.bound(enough, decisive)
+            if bound is not None:
                 memory["bound"] = torch.fmax(memory["bound"], bound - primal.dual_error)
             memory["spent"] += 2 * _BOUND_COST + polish.rounds * _ROUND_COST
             reached = (polish.reached + primal.own_error + primal.dual_error) / objective.abs()

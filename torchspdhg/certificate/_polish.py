@@ -13,6 +13,7 @@ feasibility.
 import functools
 import math
 from collections.abc import Callable
+from contextlib import ExitStack
 
 import torch
 from torch import Tensor
@@ -22,11 +23,11 @@ from torchspdhg.certificate._repair import Repair
 from torchspdhg.certificate._rounding import Primal
 from torchspdhg.certificate._slow_modes import SlowModes
 from torchspdhg.certificate._sweeps import Sweeps, support_of
-from torchspdhg.certificate._terms import ROUNDINGS, Terms, on_image
+from torchspdhg.certificate._terms import ROUNDINGS, Terms, in_bands, on_image
 from torchspdhg.functionals.forms import BoxForm, FieldForm
 from torchspdhg.operators import LinearOperator
 from torchspdhg.solver import RunView, per_item, plain_tgv
-from torchspdhg.storage import GridPart
+from torchspdhg.storage import Array, GridPart
 
 # These were tuned on photographs, heads and measured slices, in parallel, fan and cone beams, with few views
 # and short arcs among them.
@@ -102,18 +103,29 @@ def limits(terms: Terms) -> tuple[float, float]:
 
 
 class Polish:
-    """A copy of the duals, on its way to a tight lower bound."""
+    """A copy of the duals, on its way to a tight lower bound.
 
-    def __init__(self, solver: RunView, repair: Repair, primal: Primal, slow: SlowModes) -> None:
+    Its large arrays may be the solver's own, which are put back when the `loans` end.
+    """
+
+    def __init__(
+        self, solver: RunView, repair: Repair, primal: Primal, slow: SlowModes, loans: ExitStack
+    ) -> None:
+        def copy_of(array: Array) -> Array:
+            if solver.kernel_backend == "torch":  # autograd may have kept the solver's arrays
+                return storage.copy(array)
+            return loans.enter_context(storage.lent(array))
+
         self._repair, self._primal, self._x = repair, primal, solver.x
         self._terms, self._storage = terms, storage = repair.terms, repair.terms.storage
         self._backend, (self._lower, self._upper) = solver.kernel_backend, limits(terms)
         self._bounded = self._lower > -math.inf
-        self._duals = terms.scaled(terms.duals(solver), torch.ones_like(primal.objective))
+        duals, self._duals = terms.duals(solver), [*map(storage.zero_duals, range(len(terms.data)))]
         for rays in storage.rays():
-            rays[self._duals] = slow.corrected(rays, rays[self._duals])
+            rays[self._duals] = slow.corrected(rays, rays[duals].clone())
+        self._duals += [copy_of(y) for _, y in terms.priors(duals)]
         # The solver's `z` knows nothing of that correction, but will do for the first round.
-        self._z = storage.copy(terms.running_adjoint(solver))
+        self._z = copy_of(terms.running_adjoint(solver))
         self._absorb_in_upper_bound()
         self._spectrum = terms.data[0].A.spectrum()
         self._views = sum(block.A.range_shape[0] for block in terms.data)
@@ -201,7 +213,7 @@ class Polish:
         terms, zero = self._terms, self._lower if self._bounded else 0.0
 
         def on_part(part: GridPart) -> Tensor:
-            bands = zip(part[self._z].chunk(8, -1), part[self._x].chunk(8, -1), strict=True)
+            bands = in_bands(terms.batch_ndim, part[self._z], part[self._x])
             return torch.stack([terms.sum(of_z(z) * (x - zero)) for z, x in bands]).sum(0)
 
         return self._storage.total(map(on_part, self._storage.grid()))
@@ -234,10 +246,10 @@ class Polish:
         duals = self._duals[fits:]
         del self._duals[fits:]  # so that a sweep which replaces one frees it
         for part in storage.grid() if careful else ():
-            part.edit(self._z).sub_(sweep.pull(part[self._x]))
+            sweep.add_pull(part.edit(self._z), part[self._x], -1)
         storage.sweep(sweep, self._z, duals, operators, count, self._x if careful else None)
         for part in storage.grid() if careful else ():
-            part.edit(self._z).add_(sweep.pull(part[self._x]))
+            sweep.add_pull(part.edit(self._z), part[self._x], 1)
         self._duals += duals
 
     def _spent(self) -> Tensor:

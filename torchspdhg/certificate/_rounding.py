@@ -65,8 +65,9 @@ def primal_side(
         evaluated(part.g, part[x])
         squares[-1] = squares[-1] + item_norm(part[x], ndim).square()
         for number, (block, dual) in enumerate(terms.priors(duals), len(terms.data)):
-            penalty = penalty + evaluated(block.f, projection := part.apply(block.A, x))
-            paired(number, projection, part[dual])
+            for differences, y in terms.applied(part, block, x, dual):
+                penalty = penalty + evaluated(block.f, differences)
+                paired(number, differences, y)
     sums = storage.total([torch.stack([objective, penalty, size, reach, *squares])])
     (objective, penalty, size, reach), norms = sums[:4], sums[4:].sqrt()
     reach = reach + (norms[-1] * (_operator_norms(terms, solver) * norms[:-1]).sum(0)).nan_to_num(

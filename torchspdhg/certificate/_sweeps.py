@@ -42,14 +42,14 @@ class Sweeps:
         self._terms, self._backend, self._lower, self._stiffness = terms, backend, lower, stiffness
         self._least, self._momentum = 0.0 if lower > -math.inf else lower, 1 - _DAMPING / in_a_round
 
-    def pull(self, x: Tensor) -> Tensor:
-        """`stiffness·(x − lower)`, or `stiffness·x` if there is no bound."""
-        return (x - (self._lower if self._lower > -math.inf else 0)).mul_(
-            spread(self._stiffness, x)
-        )
+    def add_pull(self, z: Tensor, x: Tensor, factor: float) -> Tensor:
+        """Add `factor·stiffness·(x − lower)` to `z`, where an open end counts as zero."""
+        rate = factor * spread(self._stiffness, x)
+        z.addcmul_(x, rate)
+        return z.sub_(self._lower * rate) if self._lower and self._lower > -math.inf else z
 
     def first(self, x: Tensor) -> Tensor:
-        return self.pull(x).mul_(self._tau / (1 - self._momentum))
+        return self.add_pull(torch.zeros_like(x), x, self._tau / (1 - self._momentum))
 
     def __call__(
         self, z: Tensor, push: Tensor, duals: list[Tensor], g: Functional, count: int

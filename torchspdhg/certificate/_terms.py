@@ -12,11 +12,27 @@ from torchspdhg.arrays.tensors import item_max, item_sum, spread
 from torchspdhg.functionals import Box, Functional, OnImage
 from torchspdhg.functionals.forms import BoxForm
 from torchspdhg.functionals.interface import Step, summed
-from torchspdhg.operators import iterated_norm
-from torchspdhg.solver import Block, RunView
+from torchspdhg.operators import Gradient, iterated_norm
+from torchspdhg.solver import Block, RunView, plain_tv
 from torchspdhg.storage import Array, GridPart, RayPart
 
+_BAND = 2**18  # entries
 ROUNDINGS = 4  # of its own size, the most that computing and adding up a term loses
+
+
+def in_bands(batch_ndim: int, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
+    """Arrays of one shape, a band of their first own axis at a time, which keeps temporaries small."""
+    count = _band_count(arrays[0]) if arrays[0].ndim > batch_ndim else 1
+    return (
+        iter([arrays])
+        if count == 1
+        else zip(*(a.chunk(count, batch_ndim) for a in arrays), strict=True)
+    )
+
+
+def _band_count(array: Tensor) -> int:
+    """On a CPU a band should stay in the cache. On a GPU each costs launches."""
+    return max(1, min(array.numel() // _BAND, 64 if array.device.type == "cpu" else 8))
 
 
 def on_image(g: Functional) -> Functional:
@@ -77,6 +93,20 @@ class Terms:
     def priors(self, duals: Sequence[Array]) -> Iterator[tuple[Block, Array]]:
         """Each regulariser with its dual, out of those of all the blocks."""
         return zip(self.regularizers, duals[len(self.data) :], strict=True)
+
+    def applied(
+        self, part: GridPart, block: Block, x: Array, dual: Array
+    ) -> Iterator[tuple[Tensor, Tensor]]:
+        """A part's share of a regulariser's `Kx` and of its dual. For TV on a whole image, in bands."""
+        norm, shape, axis = plain_tv([block]), self.problem.shape, self.batch_ndim
+        if norm is None or norm.ndim != len(shape) or part.slices != slice(None):
+            yield part.apply(block.A, x), part[dual]
+            return
+        height = math.ceil(shape[0] / _band_count(x))
+        for first in range(0, shape[0], height):
+            own, with_next = (min(height + more, shape[0] - first) for more in (0, 1))
+            differences = Gradient((with_next, *shape[1:]))(x.narrow(axis, first, with_next))
+            yield differences.narrow(axis + 1, 0, own), dual.narrow(axis + 1, first, own)
 
     def adjoint(self, duals: Sequence[Array], out: Array | None = None) -> Array:
         """A fresh `z = Σ Aᵢᵀyᵢ`."""
@@ -150,7 +180,7 @@ class Terms:
 
     def dot(self, left: Tensor, right: Tensor) -> Tensor:
         """The inner product of two tensors."""
-        bands = zip(left.chunk(8, -1), right.chunk(8, -1), strict=True)  # keeps the products small
+        bands = in_bands(self.batch_ndim, *torch.broadcast_tensors(left, right))
         return torch.stack([self.sum(a * b) for a, b in bands]).sum(0)
 
     def conjugate_ceiling(self, f: Functional, y: Tensor) -> Tensor:

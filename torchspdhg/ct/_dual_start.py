@@ -64,7 +64,7 @@ def bring_duals(solver: SPDHG, geometry: Geometry, voxel_size: float, tol: float
 
     The rounds end early if they stall. If they raise the objective, the solver stays as it was.
     """
-    problem, rounds = solver.problem, _Rounds(solver, geometry, voxel_size)
+    rounds = _Rounds(solver, geometry, voxel_size)
     first = objective = rounds.measure()
     gained = torch.full_like(first, math.inf)
     for _ in range(_MOST_ROUNDS):
@@ -73,20 +73,21 @@ def bring_duals(solver: SPDHG, geometry: Geometry, voxel_size: float, tol: float
         stalled, gained = before - objective > _STALLED * gained, before - objective
         if (stalled | (gained <= _SETTLED * tol * objective)).all():
             break
-    if not (objective <= first).all():
-        return
-    variables = solver.variables()
-    variables["x"] = problem.g.nearest(rounds.image.view_as(solver.x))
-    variables |= rounds.duals()
-    variables["steps/balance"] = _BALANCE * variables["steps/balance"]
-    solver.resume_from(variables, 0)
+    if (objective <= first).all():
+        rounds.hand_over()
+    else:
+        for variable in (*solver.y, solver.z, solver.variables()["z_ahead"]):
+            variable.zero_()
 
 
 class _Rounds:
-    """The `image` x̃ of `(items, H, W)`, which may leave its bounds a little, and the duals that go with it."""
+    """The `image` x̃ of `(items, H, W)`, which may leave its bounds a little, and the duals that go with it.
+
+    It works in the solver's own duals and `z`, which must be zero at first.
+    """
 
     def __init__(self, solver: SPDHG, geometry: Geometry, voxel_size: float) -> None:
-        self._problem = problem = solver.problem
+        self._solver, self._problem = solver, (problem := solver.problem)
         fit, norm = (
             fit_form(problem.data[0].f.fused_form(), "squares"),
             plain_tv(problem.regularizers),
@@ -109,9 +110,12 @@ class _Rounds:
         self._curvature = upload(curvature, like.device, like.dtype)
         self._step = upload(1 / (curvature + sigma * laplacian + mu), like.device, like.dtype)
         table = per_item(problem, norm.weight, sigma, mu, box.lower, box.upper)
-        self._duals = RelaxedDuals(like, table, solver.kernel_backend)
+        self._duals = RelaxedDuals(
+            solver.y[-1].view(-1, 2, *problem.shape), table, solver.kernel_backend
+        )
         self._transform = CosineTransform(like)
-        self._gradient, self._residuals = torch.zeros_like(solver.x), list(solver.y[:-1])
+        self._gradient, self._residuals = solver.z, solver.y[:-1]
+        self._spare = solver.variables()["z_ahead"]
 
     def measure(self) -> Tensor:
         """Project the image and back-project its residual. Returns each item's objective."""
@@ -122,14 +126,17 @@ class _Rounds:
             fit = fit_form(rays.f.fused_form(), "squares")
             assert fit is not None
             objective = objective + rays.f.value(projection, ndim)
-            rays[self._residuals] = (projection - fit.data).mul_(fit.weights)
+            torch.sub(projection, fit.data, out=rays[self._residuals]).mul_(fit.weights)
         problem.storage.backproject(lambda rays: rays[self._residuals], self._gradient)
         return objective.reshape(-1)
 
     def improve(self) -> None:
         """Nearly solve the model about the image."""
         x, gradient = self.image, self._gradient.view_as(self.image)
-        moved, force = torch.zeros_like(x), torch.empty_like(x)  # `moved` is the spectrum of x − x̃
+        moved, force = (
+            torch.zeros_like(x),
+            self._spare.view_as(x),
+        )  # `moved` is the spectrum of x − x̃
         for left in reversed(range(_STEPS)):
             # The last step is plain, so that the duals lie within their domain.
             relaxation = _RELAXATION if left else 1.0
@@ -138,15 +145,12 @@ class _Rounds:
             moved.sub_(step, alpha=relaxation)
             x.sub_(self._transform(step, inverse=True), alpha=relaxation)
 
-    def duals(self) -> dict[str, Tensor]:
-        """The solver's variables other than the image, as of the last `measure`."""
-        prior = self._problem.regularizers[0]
-        field = prior.f.nearest_dual(
-            self._duals.field.view(*self._problem.batch_shape, *prior.A.range_shape)
-        )
-        z = self._gradient + prior.A.T(field)
-        duals = {f"y/{number}": y for number, y in enumerate([*self._residuals, field])}
-        return duals | {"z": z, "z_ahead": z}
+    def hand_over(self) -> None:
+        """Give the solver the image, and a `z` that goes with the duals of the last `measure`."""
+        solver, prior = self._solver, self._problem.regularizers[0]
+        solver.x.copy_(solver.g.nearest(self.image.view_as(solver.x)))
+        self._spare.copy_(solver.z.add_(prior.A.T(solver.y[-1])))
+        solver.sizes.remember({"balance": _BALANCE * solver.sizes.memory["balance"]})
 
 
 def _gram_spectrum(down: np.ndarray, across: np.ndarray, views: int) -> np.ndarray:

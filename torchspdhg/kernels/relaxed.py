@@ -5,15 +5,15 @@ from torch import Tensor
 
 
 class RelaxedDuals:
-    """The duals of `λ·TV` and of a box, for slices like `x` of `(items, H, W)`. Both begin at zero.
+    """The duals of `λ·TV` and of a box, for slices of `(items, H, W)`: the `field` and the `slack`.
 
     `table` has a row for each item: `λ`, the steps `σ` of TV's dual and `μ` of the box's, and the box's ends.
     """
 
-    def __init__(self, x: Tensor, table: Tensor, backend: str) -> None:
-        self.field, self.slack = x.new_zeros(len(x), 2, *x.shape[1:]), torch.zeros_like(x)
+    def __init__(self, field: Tensor, table: Tensor, backend: str) -> None:
+        self.field, self.slack = field, field.new_zeros(len(field), *field.shape[2:])
         self._table, self._compiled = table, backend == "numba"
-        self._down = torch.empty_like(x) if self._compiled else self.field[:, 0]
+        self._down = torch.empty_like(self.slack) if self._compiled else self.slack
 
     def step(self, x: Tensor, z: Tensor, relaxation: float, out: Tensor) -> None:
         """With `p' = Π(p + σ∇x)` and `s' = v − μ·clamp(v/μ)` for `v = s + μx`, set

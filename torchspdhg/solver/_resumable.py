@@ -62,6 +62,7 @@ class Resumable(RunView, ABC):
         self._learnt: dict[str, Tensor] = {}
         self._monitors: list[Monitor] = []
         self._pending: np.ndarray | None = None
+        self._shares_duals = False
 
     @abstractmethod
     def _choose_engine(self) -> None: ...
@@ -117,11 +118,18 @@ class Resumable(RunView, ABC):
         elif isinstance(source, Iterates) and self._rule == Auto() and self._g.has_value:
             self._sizes.remember({"balance": _WARM_BALANCE * self._sizes.memory["balance"]})
 
+    def _own_duals(self) -> None:
+        """Make sure that changing the duals in place changes no earlier result."""
+        if self._shares_duals:
+            self._state.y, self._shares_duals = [y.clone() for y in self.y], False
+
     def _iterates(self, x: Tensor, last: Assessment, converged: bool) -> Iterates:
+        """They share the solver's duals, which the solver copies only if it goes on."""
+        self._shares_duals = True
         proved = converged and last.certified and self._identified().exact
         return Iterates(
             x.detach(),
-            [y.detach().clone() for y in self.y],
+            [y.detach() for y in self.y],
             self._sizes.memory["balance"].detach(),
             self._identified().digest if proved else None,
             (last.objective - last.gap * last.objective.abs()).detach(),

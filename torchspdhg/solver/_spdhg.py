@@ -130,6 +130,7 @@ class SPDHG(Resumable):
             self._advance(most)
 
     def _advance(self, most: int | None) -> None:
+        self._own_duals()
         state, draws = self._state, self._pending
         draws = self._schedule.draw(self._seed, state.epoch) if draws is None else draws
         watching = [functools.partial(m.after_step, self) for m in self._own() if m.watches_steps]

@@ -9,6 +9,7 @@ part whose share is the tensor itself, so code written in passes costs it nothin
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any, Protocol, TypeAlias
 
@@ -163,6 +164,10 @@ class Storage(ABC):
     @abstractmethod
     def load(self, path: Path) -> Checkpoint:
         """Read a checkpoint that `save` wrote."""
+
+    def lent(self, array: Array) -> AbstractContextManager[Array]:
+        """A copy of an array for a while. It may be the array itself, whose values return afterwards."""
+        return nullcontext(self.copy(array))
 
     def adjoint(
         self, duals: Sequence[Array], operators: Sequence[LinearOperator], out: Array

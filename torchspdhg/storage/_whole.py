@@ -1,7 +1,9 @@
 """A run whose arrays are plain tensors on one device."""
 
+import contextlib
 import functools
 import math
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -17,6 +19,30 @@ from torchspdhg.storage._passes import GridPart, RayPart, Storage, Sweep
 
 _SMALL = 2**16  # entries: a projection this small adds nothing to the peak memory
 _IMAGE_SHARE = 0.125
+_LENT_FROM = 24 * 2**20  # bytes
+
+
+def _set_aside(array: Tensor, stack: contextlib.ExitStack) -> bool:
+    """Have the `stack` give the array its present values again. False if no disk has room for them."""
+    values = array.numpy().data.cast("B")
+    try:
+        file = stack.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
+        written = 0
+        while written < len(values):
+            written += file.write(values[written:])
+    except OSError:
+        stack.close()
+        return False
+
+    def read_back() -> None:
+        done = file.seek(0)
+        while done < len(values):
+            if not (count := file.readinto(values[done:])):
+                raise OSError("a temporary file of the run has lost its end")
+            done += count
+
+    stack.callback(read_back)
+    return True
 
 
 class _Grid(GridPart):
@@ -75,6 +101,7 @@ class Whole(Storage):
     like: Tensor
     batch_shape: tuple[int, ...]
     group = ProcessGroup()
+    most_sampled = 2**16
 
     def zeros(self, shape: tuple[int, ...], name: str | None = None) -> Tensor:
         return self.like.new_zeros((*self.batch_shape, *shape))
@@ -84,6 +111,17 @@ class Whole(Storage):
 
     def copy(self, array: Tensor, name: str | None = None) -> Tensor:
         return array.clone()
+
+    @contextlib.contextmanager
+    def lent(self, array: Tensor) -> Iterator[Tensor]:
+        """A large array waits in the host's memory if it is on a GPU, and otherwise in a temporary file."""
+        with contextlib.ExitStack() as stack:
+            large = array.nbytes >= _LENT_FROM and array.is_contiguous()
+            if large and array.device.type != "cpu":
+                stack.callback(array.copy_, array.cpu())
+            elif not (large and _set_aside(array, stack)):
+                array = array.clone()
+            yield array
 
     def grid(self, *halos: Tensor) -> Iterator[GridPart]:
         yield _Grid(self.g)
