@@ -48,6 +48,7 @@ test-tritons: .venv/developing
 
 benchmark: .venv/developing
 	$(BIN)/pip install -q --no-deps mbirtorch==0.2.0 svmbir==0.5.0
+	$(BIN)/pip install -q itk-rtk==2.7.0.post1
 	$(BIN)/python scripts/benchmarks/run.py -o out/benchmarks
 
 .venv/installed: pyproject.toml requirements.txt

@@ -80,6 +80,13 @@ def photographed(size, geometry, name="camera", noise=0.01):
     return tsp.Scan(tsp.phantoms.gaussian_noise(exact, noise), geometry), truth
 
 
+def pair_seconds(geometry, repeats):
+    """The time of a projection and its transpose."""
+    A = tsp.operators.Radon(geometry)
+    x = torch.ones(A.domain_shape)
+    return best_seconds(lambda: A.T(A(x)), repeats)
+
+
 def psnr(image, truth):
     return float(10 * (truth.max() ** 2 / (torch.as_tensor(image) - truth).square().mean()).log10())
 

@@ -11,7 +11,10 @@ sys.path.append(str(Path(__file__).parent.parent))
 from _tables import markdown
 
 PARTS = (
+    "passes",
     "targets",
+    "fbp",
+    "emission",
     "projectors",
     "weight",
     "quality",

@@ -8,7 +8,7 @@ import time
 
 import numpy as np
 import torch
-from common import NoGap, best_seconds, cone, half_turn, noisy_scan, photographed, psnr
+from common import best_seconds, cone, half_turn, noisy_scan, pair_seconds, photographed, psnr
 from resources import EXACT_MEMORY, PeakMemory, python
 
 import torchspdhg as tsp
@@ -20,29 +20,6 @@ from torchspdhg.operators import Radon
 def timed(work):
     began, value = time.perf_counter(), work()
     return value, time.perf_counter() - began
-
-
-def pair_seconds(geometry, repeats):
-    A = Radon(geometry)
-    x = torch.ones(A.domain_shape)
-    return best_seconds(lambda: A.T(A(x)), repeats)
-
-
-def large_slice(size):
-    geometry = half_turn(size, 1500 * size // 2048)
-    scan, _ = photographed(size, geometry)
-    tsp.reconstruct(
-        torch.ones(geometry[:30].shape), geometry[:30], image_shape=(64, 64), epochs=1, tol=0
-    )
-    before = pair_seconds(geometry, 2)
-    first = tsp.reconstruct(scan, epochs=0, tol=0, monitors=[NoGap()])
-    result = tsp.reconstruct(scan)
-    pair = (before + pair_seconds(geometry, 2)) / 2
-    best = tsp.reconstruct(scan, epochs=30, tol=0, seed=9, monitors=[NoGap()]).image
-    near = tsp.reconstruct(scan, monitors=[Distance(best, 0.01), NoGap()])
-    yield f"{size}² photograph, to a certified stop, in pairs", result.seconds / pair, 25
-    yield "the same, to within 1 % of the minimiser", near.history["seconds"][-1] / pair, 10
-    yield "the same, set-up alone", first.history["seconds"][0] / pair, 2
 
 
 def divergent_pairs(size):
@@ -116,13 +93,19 @@ def against_svmbir(size):
         svmbir.recon(data[:, :1], angles, max_iterations=1, **options)  # builds its matrices
         theirs, slow = timed(lambda: svmbir.recon(data, angles, **options))
     tsp.reconstruct(stack, geometry, epochs=1, tol=0)
-    ours, fast = timed(lambda: tsp.reconstruct(stack, geometry).image)
     # Its axes are another turn of ours.
     turns = [
         np.rot90(image, k, (1, 2)).copy() for image in (theirs, theirs[:, ::-1]) for k in range(4)
     ]
-    quality = f"PSNR {psnr(ours, truth):.1f} against {max(psnr(t, truth) for t in turns):.1f} dB"
-    yield f"svmbir's time over ours, 4 slices of {size}² ({quality})", slow / fast, -12
+    for tol, target in ((1e-3, 6), (1e-2, 12)):
+        solve = functools.partial(tsp.reconstruct, stack, geometry, tol=tol)
+        ours, fast = psnr(solve().image, truth), best_seconds(solve, 2)
+        quality = f"PSNR {ours:.1f} against {max(psnr(t, truth) for t in turns):.1f} dB"
+        yield (
+            f"svmbir's time over ours at tol={tol:g}, 4 slices of {size}² ({quality})",
+            slow / fast,
+            -target,
+        )
 
 
 def against_mbirtorch(side):
@@ -138,7 +121,11 @@ def against_mbirtorch(side):
         model.recon(data, max_iterations=1, **options)  # compiles
         _, slow = timed(lambda: model.recon(data, **options))
     tsp.reconstruct(scan, epochs=1, tol=0)
-    yield f"mbirtorch's time over ours, cone, {side}³", slow / tsp.reconstruct(scan).seconds, -15
+    yield (
+        f"mbirtorch's time over ours, cone, {side}³",
+        slow / timed(lambda: tsp.reconstruct(scan))[1],
+        -18,
+    )
 
 
 def peak_in_volumes(side):
@@ -153,15 +140,14 @@ def peak_in_volumes(side):
 
 def peak(side):
     volumes = json.loads(python(__file__, side, **EXACT_MEMORY))
-    yield f"peak memory at {side}³ beyond 3 sinograms, in volumes", volumes, 10
+    yield f"peak memory at {side}³ beyond 3 sinograms, in volumes", volumes, 9
 
 
 def run(given):
-    parts = [(large_slice, 2048), (divergent_pairs, 512), (epochs, 512), (peak, 192)]
+    parts = [(divergent_pairs, 512), (epochs, 512), (peak, 192)]
     parts += [(against_svmbir, 512), (against_mbirtorch, 128), (lambda n: emission(n, 300), 256)]
     if given.quick:
         parts = [
-            (large_slice, 64),
             (divergent_pairs, 16),
             (epochs, 16),
             (lambda n: emission(n, 5), 16),

@@ -58,7 +58,7 @@ def test_the_matrices_that_a_gpu_takes_are_the_transform_of_the_cpu():
     by_matrices, fast = CosineTransform(image), CosineTransform(image)
     by_matrices._matrices = [torch.tensor(cosine_modes(side, side)) for side in (13, 20)]
     for inverse in (False, True):
-        assert torch.allclose(by_matrices(image, inverse), fast(image.clone(), inverse))
+        assert torch.allclose(by_matrices(image, inverse), fast(image, inverse))
 
 
 @pytest.mark.parametrize("mode", [(2, 3), (8, 0), (10, 17), (30, 5)])
@@ -100,7 +100,7 @@ def test_each_slice_of_a_stack_gets_its_own_weight_and_duals(starts):
 @pytest.mark.parametrize(
     ("angles", "options"),
     [
-        (HALF_TURN[::3], {}),
+        (HALF_TURN[::4], {}),
         (HALF_TURN * 2 / 3, {}),
         *(
             (HALF_TURN, options)

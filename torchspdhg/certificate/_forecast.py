@@ -12,7 +12,7 @@ from torchspdhg.functionals import Functional
 from torchspdhg.solver import RunView
 
 _SAMPLED_SHARE = 1 / 16  # of the data blocks
-_VIOLATION = 0.01  # of ⟨|z|, x⟩: about what it costs to make the duals feasible
+_VIOLATION = 0.015  # of ⟨|z|, x⟩: about what it costs to make the duals feasible
 GOAL = 0.75  # of tol: the forecast that leaves room for the slack which polishing spends
 PATIENCE = 1.1  # after polishing has failed, the epochs grow by this before it is tried again
 _USUAL_POWER, _POWERS = 3.3, (1.5, 6.0)  # of the epoch, with which forecasts fall

@@ -108,8 +108,8 @@ class Gap(Monitor):
             found = forecast(self._terms, solver, self._slow, *limits(self._terms))
         row = torch.tensor([[solver.epoch, found]], dtype=torch.float64)
         memory["forecasts"] = torch.cat([memory["forecasts"].cpu(), row])
-        wait = min((self.epochs_left(solver) or 0) / 2, solver.epoch / 2)
-        memory["next"] = torch.tensor(solver.epoch + max(1, int(wait)))
+        wait = min(0.7 * (self.epochs_left(solver) or 0), solver.epoch / 2)
+        memory["next"] = torch.tensor(solver.epoch + max(1, round(wait)))
 
     def epochs_left(self, solver: RunView) -> float | None:
         if not self._forecasts or not len(trail := as_array(self.memory["forecasts"])):
@@ -163,7 +163,8 @@ class Gap(Monitor):
         decisive = self._thrifty and self._polishes and not solver.finishing
         overdue = solver.epoch > _THINNING or (not polishing and solver.epoch.bit_count() == 1)
         if not decisive or overdue:
-            plain = self._repair.lower_bound(duals, terms.adjoint(duals), solver.x)
+            with terms.lent(solver, solver.z) as z:
+                plain = self._repair.lower_bound(duals, terms.adjoint(duals, z), solver.x)
             memory["bound"] = torch.fmax(memory["bound"], plain - primal.dual_error)
             memory["spent"] += _BOUND_COST
         if polishing and bool((gap_of(memory["bound"]) > self.tol).any()):
@@ -209,7 +210,8 @@ class Gap(Monitor):
             foreseen = max(float(memory["forecasts"][-1, 1]) / GOAL, 1e-30)
             shortfall = self.tol / foreseen * max(reached / self.tol, 1.0) ** _OWN_PACE
             memory["shortfall"] = torch.tensor(min(max(shortfall, 1 / _NEAR), 1e3))
-            memory["next"] = torch.tensor(math.ceil(PATIENCE * solver.epoch) + rounds)
+            wait = min(rounds, solver.epoch // 2 + 1)
+            memory["next"] = torch.tensor(math.ceil(PATIENCE * solver.epoch) + wait)
 
     def _restricted(self, solver: RunView) -> Readings:
         terms, duals, x = self._terms, self._terms.duals(solver), solver.x

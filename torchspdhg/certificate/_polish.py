@@ -27,7 +27,7 @@ from torchspdhg.certificate._terms import ROUNDINGS, Terms, in_bands, on_image
 from torchspdhg.functionals.forms import BoxForm, FieldForm
 from torchspdhg.operators import LinearOperator
 from torchspdhg.solver import RunView, per_item, plain_tgv
-from torchspdhg.storage import Array, GridPart
+from torchspdhg.storage import GridPart
 
 # These were tuned on photographs, heads and measured slices, in parallel, fan and cone beams, with few views
 # and short arcs among them.
@@ -45,8 +45,11 @@ _SPENDABLE = (
 )  # of the gap that is enough, before lifting; and before spreading, which costs more
 _SHRINK = 0.4  # of the margin
 _OVERSTEP = 1.5  # a filtered step on the violation falls short, as it spills onto feasible pixels
+_MORE_OVERSTEP = (
+    0.5  # in each further round, since keeping to the aim takes a smooth step partly back
+)
 _PROGRESS = 0.3  # the share of the violation's cost that a round usually leaves
-_SWEEPS = 60, 150  # in a round; between these, as many as cost about one projection pair
+_SWEEPS = 60, 110  # in a round; between these, as many as cost about one projection pair
 _MORE_SWEEPS = 1.3  # in each further round, since what is left is smoother
 _FINE_BOOST = 15.0  # interpolation and the grid weaken the highest frequencies about this much
 _FILTERED_AT_ONCE = 8  # shares of a large projection, since its transform is several times its size
@@ -111,11 +114,6 @@ class Polish:
     def __init__(
         self, solver: RunView, repair: Repair, primal: Primal, slow: SlowModes, loans: ExitStack
     ) -> None:
-        def copy_of(array: Array) -> Array:
-            if solver.kernel_backend == "torch":  # autograd may have kept the solver's arrays
-                return storage.copy(array)
-            return loans.enter_context(storage.lent(array))
-
         self._repair, self._primal, self._x = repair, primal, solver.x
         self._terms, self._storage = terms, storage = repair.terms, repair.terms.storage
         self._backend, (self._lower, self._upper) = solver.kernel_backend, limits(terms)
@@ -123,9 +121,9 @@ class Polish:
         duals, self._duals = terms.duals(solver), [*map(storage.zero_duals, range(len(terms.data)))]
         for rays in storage.rays():
             rays[self._duals] = slow.corrected(rays, rays[duals].clone())
-        self._duals += [copy_of(y) for _, y in terms.priors(duals)]
+        self._duals += [loans.enter_context(terms.lent(solver, y)) for _, y in terms.priors(duals)]
         # The solver's `z` knows nothing of that correction, but will do for the first round.
-        self._z = copy_of(terms.running_adjoint(solver))
+        self._z = loans.enter_context(terms.lent(solver, terms.running_adjoint(solver)))
         self._absorb_in_upper_bound()
         self._spectrum = terms.data[0].A.spectrum()
         self._views = sum(block.A.range_shape[0] for block in terms.data)
@@ -173,7 +171,7 @@ class Polish:
 
     def _seek_feasibility(self, aim: Tensor, enough: Tensor, thrifty: bool) -> bool:
         """Take rounds until the repair will leave a gap of `enough`. False if `thrifty` and it never will."""
-        overstep = _OVERSTEP if self._spectrum is not None and self._bounded else 1.0
+        falls_short = self._spectrum is not None and self._bounded
         for number in range(_MOST_ROUNDS):
             self._renew(aim)
             self._absorb_in_prior(round(self._sweeps * _MORE_SWEEPS ** min(number, 3)))
@@ -187,7 +185,8 @@ class Polish:
             if ((spent + owed <= 0.98 * enough) | (owed <= 0.03 * spent)).all() or left <= 0:
                 break
             aim, enough = self.reached, torch.maximum(enough, self.reached / self._spendable)
-            self._absorb_in_data(0.0, overstep)
+            overstep = _OVERSTEP + min(number, 2) * _MORE_OVERSTEP
+            self._absorb_in_data(0.0, overstep if falls_short else 1.0)
         return True
 
     def _renew(self, aim: Tensor | None = None) -> None:

@@ -4,6 +4,7 @@ import copy
 import dataclasses
 import math
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 
 import torch
 from torch import Tensor
@@ -113,6 +114,12 @@ class Terms:
         out = self.storage.zeros(self.problem.shape) if out is None else out
         self.storage.adjoint(duals, [block.A for block in self.regularizers], out)
         return out
+
+    def lent(self, solver: RunView, array: Array) -> AbstractContextManager[Array]:
+        """A copy of one of the solver's arrays for a while, which may take no memory."""
+        if solver.kernel_backend == "torch":  # autograd may have kept the array itself
+            return nullcontext(self.storage.copy(array))
+        return self.storage.lent(array)
 
     def running_adjoint(self, solver: RunView) -> Array:
         """The solver's own `z`, which costs no projection but has drifted by rounding."""

@@ -17,22 +17,20 @@ import torch
 from torch import Tensor
 
 from torchspdhg.arrays.cosines import CosineTransform
-from torchspdhg.arrays.tensors import upload
+from torchspdhg.arrays.tensors import item_max, quotient, upload
 from torchspdhg.functionals.forms import BoxForm, fit_form
 from torchspdhg.geometry import Geometry
 from torchspdhg.kernels.relaxed import RelaxedDuals
 from torchspdhg.solver import SPDHG, Problem, per_item, plain_tv
 
-# All were tuned on photographs and heads of 256² to 1024² pixels, with 360 to 750 views.
-_LEAST_VIEWS = 300  # with fewer, a round's transforms cost more than the epochs that they save
-_VIEWS_PER_PIXEL, _WIDEST_GAP = 0.5, 3.0  # of the grid's side; between angles, over their mean gap
-_TV_STEP, _BOX_STEP = 6.0, 1.5  # over the curvature of the data term at a frequency of 1/π
-_STEPS, _RELAXATION = 20, 1.7
-_MOST_ROUNDS, _SETTLED, _STALLED = (
-    4,
-    0.7,
-    0.25,
-)  # a round's gain over `tol`; over that of the round before
+# All were tuned on photographs and heads of 256² to 1024² pixels, with 180 to 750 views.
+_LEAST_VIEWS = 100  # with fewer, a round's transforms cost more than the epochs that they save
+_VIEWS_PER_PIXEL, _WIDEST_GAP = 0.25, 3.0  # of the grid's side; between angles, over their mean gap
+_LEAST_STEP = 1.5  # of both duals, over the curvature of the data term at a frequency of 1/π
+_TV_STEP = 30.0  # over the weight of TV divided by the image's height
+_STEPS, _RELAXATION = 14, 1.7
+_MOST_ROUNDS = 4
+_SETTLED, _STALLED = 1.0, 0.25  # a round's gain over `tol`, and over the gain of the round before
 _BALANCE = 1.4  # of the steps that follow, over that of a cold start
 
 
@@ -95,7 +93,6 @@ class _Rounds:
         box = problem.g.fused_form()
         assert fit is not None and norm is not None and isinstance(box, BoxForm)
         level = float(fit.weights) * len(geometry) * voxel_size**3 / geometry.voxel_size
-        sigma, mu = _TV_STEP * level, _BOX_STEP * level
         self.image = solver.x.reshape(-1, *problem.shape).clone()
         like, waves = self.image, [np.arange(side) / (2 * side) for side in problem.shape]
         if not geometry.divergent:  # FBP's streaks beyond the field of view would be the last to go
@@ -108,8 +105,11 @@ class _Rounds:
         curvature = level * _gram_spectrum(waves[0], waves[1], len(geometry))
         laplacian = np.add.outer(*(4 * np.sin(math.pi * wave) ** 2 for wave in waves))
         self._curvature = upload(curvature, like.device, like.dtype)
-        self._step = upload(1 / (curvature + sigma * laplacian + mu), like.device, like.dtype)
-        table = per_item(problem, norm.weight, sigma, mu, box.lower, box.upper)
+        mu = _LEAST_STEP * level
+        table = per_item(problem, norm.weight, 0.0, mu, box.lower, box.upper)
+        table[:, 1] = quotient(_TV_STEP * table[:, 0], item_max(like.abs(), 1)).clamp(min=mu)
+        self._step = table[:, 1, None, None] * upload(laplacian, like.device, like.dtype)
+        self._step.add_(self._curvature).add_(mu).reciprocal_()
         self._duals = RelaxedDuals(
             solver.y[-1].view(-1, 2, *problem.shape), table, solver.kernel_backend
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from torchspdhg.ct._priors import PRIORS, Prior, SlabArrays
 
-_IMAGES, _VOLUMES = 13, 15  # of a whole run with TV, on a slice and on a volume
+_IMAGES, _EMISSION_IMAGES = 15, 3  # of a whole run with TV; and those of its steps for each pixel
 _SINOGRAMS, _WEIGHTED_SINOGRAMS = 5, 9
 _SUBSET_COPIES = 8  # a slab's step holds a subset's projection, its change and the next projection
 
@@ -27,18 +27,19 @@ class Footprint:
     weighted: bool = False
     itemsize: int = 4
     on_gpu: bool = False
+    emission: bool = False
 
     def _spare_arrays(self) -> int:
         """On a GPU the TV pass writes to spare arrays, and a projection turns the image."""
         return 2 + len(self.grid) if self.on_gpu else 0
 
     def _sinograms(self) -> int:
-        count = _WEIGHTED_SINOGRAMS if self.weighted else _SINOGRAMS
+        count = (_WEIGHTED_SINOGRAMS if self.weighted else _SINOGRAMS) + self.emission
         return count * math.prod(self.data) * self.itemsize
 
     def whole(self) -> int:
         """The peak if all of it is solved at once."""
-        images = (_VOLUMES if len(self.grid) == 3 else _IMAGES) + self._spare_arrays()
+        images = _IMAGES + self.emission * _EMISSION_IMAGES + self._spare_arrays()
         one = images * math.prod(self.grid) * self.itemsize + self._sinograms()
         return self.items * one * self.prior.memory_factor
 

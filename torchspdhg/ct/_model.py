@@ -318,10 +318,11 @@ def footprint_of(
     grid, data = model.grid, geometry.shape
     if len(grid) > geometry.ndim:
         data = (data[0], grid[0], data[1])
-    weighted = (sample is not None and sample.weights is not None) or not FITS[model.fit].attenuates
+    emission = not FITS[model.fit].attenuates
+    weighted = emission or (sample is not None and sample.weights is not None)
     itemsize = 4 if sample is None else sample.sinogram.itemsize
     items = math.prod(data_shape[: -len(grid)])
-    return Footprint(grid, data, items, PRIORS[model.prior], weighted, itemsize, on_gpu)
+    return Footprint(grid, data, items, PRIORS[model.prior], weighted, itemsize, on_gpu, emission)
 
 
 @torch.no_grad()

@@ -18,7 +18,7 @@ from torchspdhg.storage._group import ProcessGroup
 from torchspdhg.storage._passes import GridPart, RayPart, Storage, Sweep
 
 _SMALL = 2**16  # entries: a projection this small adds nothing to the peak memory
-_IMAGE_SHARE = 0.125
+_IMAGE_SHARES = 0.5, 0.125  # the size of a larger one, over that of a slice and of a volume
 _LENT_FROM = 24 * 2**20  # bytes
 
 
@@ -136,7 +136,8 @@ class Whole(Storage):
     @functools.cached_property
     def _all_joined(self) -> list[_Joined]:
         """Runs of neighbouring blocks, since a few large projections cost far less than many small ones."""
-        room = max(_SMALL, _IMAGE_SHARE * math.prod(self.operators[0].domain_shape))
+        grid = self.operators[0].domain_shape
+        room = max(_SMALL, _IMAGE_SHARES[len(grid) > 2] * math.prod(grid))
         count = max(1, int(room // max(math.prod(A.range_shape) for A in self.operators)))
         found: list[_Joined] = []
         for first in range(0, len(self.operators), count):

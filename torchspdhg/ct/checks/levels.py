@@ -24,6 +24,7 @@ _MEDIAN_ERROR = 1.25  # of a median of normal noise, over that of a mean
 _ABRUPT = 3.0  # times the usual change from one view to the next
 _BLANK = 0.05  # of the usual deviation along a view: the most that a blank one has beyond its noise
 _MOST_DIM = 0.15  # of the views: if more are only dimmer, they are worth more than they harm
+_ENOUGH = 2**17  # rays
 
 
 def large_enough(shape: tuple[int, ...]) -> bool:
@@ -38,12 +39,17 @@ def spread(values: np.ndarray, axis: int | None = None) -> np.ndarray:
 
 def noise_of(plane: np.ndarray, axis: int | None = None) -> np.ndarray:
     """The deviation of white noise, in all or, with `axis=1`, in each view."""
-    return spread(np.diff(plane, 3), axis) / 20**0.5
+    return spread(np.diff(plane if axis else _some_views(plane), 3), axis) / 20**0.5
 
 
 def contrast_of(plane: np.ndarray) -> float:
     """The usual range of a view."""
-    return float(np.median(np.ptp(_smoothed(plane), axis=1)))
+    return float(np.median(np.ptp(_smoothed(_some_views(plane)), axis=1)))
+
+
+def _some_views(plane: np.ndarray) -> np.ndarray:
+    """Enough of a large sinogram for a median."""
+    return plane[:: max(1, plane.size // _ENOUGH)] if plane.ndim > 1 else plane
 
 
 def _smoothed(plane: np.ndarray) -> np.ndarray:

@@ -22,8 +22,8 @@ from torchspdhg.ct.checks.hardening import lost_mass
 from torchspdhg.ct.checks.turns import reversal_gain
 from torchspdhg.geometry import Geometry
 from torchspdhg.geometry.rotating import Rotating
-from torchspdhg.operators import Radon
-from torchspdhg.solver import RunView
+from torchspdhg.operators import Gradient, Radon
+from torchspdhg.solver import RunView, plain_tv
 
 POOR = 2.5  # a misfit from which a run warns
 _VIEWS = 200  # the most that are projected again
@@ -119,20 +119,31 @@ def assess(scan: Scan, model: Model, solver: RunView) -> Fit:
     )
 
 
+def _pull(solver: RunView, chosen: range) -> Tensor:
+    """`Σ Kᵀy` over the priors, on some slices of each item, as `(items, len(chosen), H, W)`."""
+    problem, (height, width) = solver.problem, solver.problem.shape[-2:]
+    if len(problem.shape) == 3 and (norm := plain_tv(problem.regularizers)) and norm.ndim == 3:
+        # The whole would take one more volume, at the peak of the run's memory.
+        field = solver.y[-1].reshape(-1, 3, *problem.shape)
+        windows = [(field[:, :, max(k - 1, 0) : k + 2], min(k, 1)) for k in chosen]
+        return torch.stack([Gradient(own.shape[2:]).T(own)[:, k] for own, k in windows], 1)
+    priors = zip(problem.regularizers, solver.y[len(problem.data) :], strict=True)
+    first, *rest = [block.A.T(y) for block, y in priors] or [torch.zeros_like(solver.x)]
+    pull = problem.image(sum(rest, first))
+    return pull.reshape(math.prod(problem.batch_shape), -1, height, width)[:, chosen]
+
+
 def _bias(solver: RunView, model: Model, geometry: Geometry, views: int) -> Tensor:
     """The mean square residual that balances the prior's pull `u`: `⟨u, (AᵀA)⁻¹u⟩` for each ray."""
     problem, items = solver.problem, math.prod(solver.problem.batch_shape)
-    priors = zip(problem.regularizers, solver.y[len(problem.data) :], strict=True)
-    # A sum from zeros would take one more volume, at the peak of the run's memory.
-    pulls = [block.A.T(y) for block, y in priors] or [torch.zeros_like(solver.x)]
-    pull = sum(pulls[1:], pulls[0])
     height, width = model.grid[-2:]
-    pull, image = (problem.image(v).reshape(items, -1, height, width) for v in (pull, solver.x))
-    slices, chosen = pull.shape[1], slice(pull.shape[1] // 16, None, max(1, pull.shape[1] // 8))
+    image = problem.image(solver.x).reshape(items, -1, height, width)
+    slices = image.shape[1]
+    chosen = range(slices // 16, slices, max(1, slices // 8))
     frequency = torch.hypot(torch.fft.fftfreq(height)[:, None], torch.fft.rfftfreq(width))
     inverse = (math.pi * frequency / views).clamp_(max=1 / max(height, width))
     energies = []
-    for own, values in zip(pull[:, chosen], image[:, chosen], strict=True):
+    for own, values in zip(_pull(solver, chosen), image[:, chosen], strict=True):
         # Where the image is at its bound, the bound takes the pull.
         own = (own * (values != 0)).cpu()
         peak = float(own.abs().max()) or 1.0  # keeps the squares in range
