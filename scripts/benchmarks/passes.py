@@ -5,6 +5,7 @@ import math
 import os
 import time
 from pathlib import Path
+from statistics import median
 from unittest import mock
 
 from common import cone, half_turn, noisy_scan, pair_seconds, photographed, psnr
@@ -54,8 +55,8 @@ def cost(name, scan, target, repeats):
         "scan": name,
         "epochs": result.epochs,
         "pairs made": sum(samples) / (2 * len(scan.geometry) * result.image.numel()),
-        "seconds": min(calls),
-        "time in pairs": min(calls) / min(pairs),
+        "seconds": median(calls),
+        "time in pairs": median(calls) / median(pairs),
         "target": target,
     }
     print(row, flush=True)
@@ -66,12 +67,12 @@ def costs(quick):
     size, side = (64, 16) if quick else (2048, 128)
     views = 1500 * size // 2048
     photograph = photographed(size, half_turn(size, views))[0]
-    yield cost(f"a photograph of {size}² from {views} views", photograph, 12, 1)
+    yield cost(f"a photograph of {size}² from {views} views", photograph, 12, 1 if quick else 3)
     head = noisy_scan(tsp.phantoms.shepp_logan((side,) * 3), cone(side, side), 0.01)
-    yield cost(f"a head of {side}³ from {side} views of a cone", head, 40, 1 if quick else 2)
+    yield cost(f"a head of {side}³ from {side} views of a cone", head, 40, 1 if quick else 3)
     if not quick and (DATA / "tooth").is_dir():
         yield cost("one slice of the tooth", tsp.load(DATA / "tooth/tooth.h5", rows="0:1"), 50, 3)
-        yield cost("the HTC disc", tsp.load(DATA / "htc2022/htc2022_ta_full.mat"), 50, 2)
+        yield cost("the HTC disc", tsp.load(DATA / "htc2022/htc2022_ta_full.mat"), 50, 3)
 
 
 def poorly_seen():
