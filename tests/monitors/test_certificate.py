@@ -1,5 +1,7 @@
 """Ways to make the certificate lie, none of which may work."""
 
+import errno
+import tempfile
 import warnings
 
 import cvxpy as cp
@@ -375,3 +377,87 @@ def test_every_certified_gap_holds_against_cvxpy(
     assert result.certified or prior == "none" or operator == "signed"
     if result.certified:
         assert (result.history["gap"] * true >= np.array(true) - optimum - 1e-7).all()
+
+
+def lending_problem():
+    geometry = tsp.ConeBeam(2 * turn(40), (16, 20), source_to_axis=60, source_to_detector=90)
+    data = tsp.phantoms.gaussian_noise(
+        tsp.phantoms.random_ellipses((16, 20, 20)).project(geometry), 0.02
+    )
+    blocks = tsp.Block(fn.LeastSquares(data), op.Radon(geometry)).split(10)
+    return tsp.Problem(blocks, fn.TotalVariation(0.5), fn.NonNegative())
+
+
+@pytest.mark.parametrize("disk", ["roomy", "full"])
+def test_working_in_the_solvers_own_arrays_changes_nothing(disk, monkeypatch):
+    def opened(**options):
+        files.append(make(**options))
+        if disk == "full":
+            raise OSError(errno.ENOSPC, "No space left on device")
+        return files[-1]
+
+    copying = tsp.SPDHG(lending_problem()).solve(12, Gap(0, 3))
+    files, make = [], tempfile.TemporaryFile
+    monkeypatch.setattr(tempfile, "TemporaryFile", opened)
+    monkeypatch.setattr("torchspdhg.storage._whole._LENT_FROM", 0)
+    lending = tsp.SPDHG(lending_problem()).solve(12, Gap(0, 3))
+    assert files and torch.equal(lending.image, copying.image)
+    assert np.array_equal(lending.history["gap"], copying.history["gap"])
+    for file in files:
+        file.close()
+
+
+def test_an_interrupted_polish_gives_the_solvers_arrays_back(monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    solver = tsp.SPDHG(lending_problem())
+    solver.solve(6)
+    before = {name: value.clone() for name, value in solver.variables().items()}
+    monkeypatch.setattr("torchspdhg.storage._whole._LENT_FROM", 0)
+    monkeypatch.setattr("torchspdhg.certificate._polish.Polish._seek_feasibility", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        solver.solve(6, Gap(0, 1))
+    assert all(torch.equal(value, before[name]) for name, value in solver.variables().items())
+
+
+def test_a_result_keeps_its_duals_when_its_solver_goes_on():
+    solver = tsp.SPDHG(lending_problem())
+    early = solver.solve(3)
+    duals = [y.clone() for y in early.iterates.y]
+    solver.solve(6)
+    assert all(map(torch.equal, duals, early.iterates.y)) and not torch.equal(duals[0], solver.y[0])
+
+
+@pytest.mark.parametrize("shape", [(23, 9), (11, 6, 7)])
+def test_sums_in_bands_are_those_of_the_whole(shape, monkeypatch):
+    data = torch.rand(2, *shape, generator=torch.Generator().manual_seed(0), dtype=torch.float64)
+    problem = tsp.Problem(
+        tsp.Block(fn.LeastSquares(data), op.Identity(shape)),
+        fn.TotalVariation(0.1),
+        fn.NonNegative(),
+    )
+    whole = tsp.SPDHG(problem).solve(8, Gap(0, 8))
+    monkeypatch.setattr("torchspdhg.certificate._terms._BAND", 100)
+    banded = tsp.SPDHG(problem).solve(8, Gap(0, 8))
+    assert torch.allclose(banded.objective, problem.objective(banded.image), rtol=1e-12)
+    assert torch.allclose(banded.gap, whole.gap, rtol=1e-6)
+
+
+def test_a_thin_bright_shell_is_certified_soon_after_it_has_converged():
+    """A polish that turns TV's dual at strong edges spends several times `tol` there."""
+    geometry = tsp.ConeBeam(
+        2 * turn(48), (48, 48), source_to_axis=96, source_to_detector=192, pixel_size=2
+    )
+    data = tsp.phantoms.gaussian_noise(tsp.phantoms.shepp_logan((48,) * 3).project(geometry), 0.01)
+    result = tsp.reconstruct(data, geometry)
+    assert result.converged and result.epochs <= 27
+
+
+@pytest.mark.parametrize(
+    ("name", "rows", "most"), [("cone-slab", "30:46", 100), ("long-object", None, 80)]
+)
+def test_voxels_that_few_rays_see_do_not_stall_the_certificate(data, name, rows, most):
+    cone = {"source_to_axis": 130, "source_to_detector": 260, "pixel_size": 2}
+    scan = tsp.load(data / "reports" / name / "scan.h5", rows=rows, **cone)
+    assert tsp.reconstruct(scan, epochs=most).converged

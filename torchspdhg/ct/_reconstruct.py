@@ -119,7 +119,8 @@ def reconstruct(
         sampling: Which subsets a step updates: a name, a `sampling.Sampling`, a list of chances, or a function
             that takes the list of blocks and weighs them.
         steps: A `steps.StepRule`, or its name.
-        start: "fbp", an image, `None` for zero, or an earlier `Result`, which brings its duals too.
+        start: "fbp", an image, `None` for zero, or an earlier `Result`, which brings its duals too. With the
+            default subsets, sampling and steps, "fbp" also finds the duals of a slice that has many views.
         epochs: The most passes over the data. A run that meets this limit warns.
         tol: Stop once every item's objective is proven to be within this share of the optimum. 0 runs every
             epoch. With a denoiser it bounds the image's relative change in an epoch.
