@@ -455,7 +455,7 @@ def test_a_thin_bright_shell_is_certified_soon_after_it_has_converged():
 
 
 @pytest.mark.parametrize(
-    ("name", "rows", "most"), [("cone-slab", "30:46", 100), ("long-object", None, 80)]
+    ("name", "rows", "most"), [("cone-slab", "30:46", 90), ("long-object", None, 80)]
 )
 def test_voxels_that_few_rays_see_do_not_stall_the_certificate(data, name, rows, most):
     cone = {"source_to_axis": 130, "source_to_detector": 260, "pixel_size": 2}

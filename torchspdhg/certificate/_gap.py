@@ -198,7 +198,8 @@ class Gap(Monitor):
             return budget >= _SPARE
         # A forecast may be too gloomy, and a polish that is out of reach gives up before it projects.
         trail = self.memory["forecasts"]
-        if self._forecasts and len(trail) and float(trail[-1, 1]) <= _NEAR * self.tol:
+        trusted = float(self.memory["shortfall"]) <= 1
+        if self._forecasts and trusted and len(trail) and float(trail[-1, 1]) <= _NEAR * self.tol:
             return True
         affordable = budget - float(self.memory["spent"]) >= _SPARE
         return affordable and self.tol > 0 and solver.epoch >= _THINNING / 2

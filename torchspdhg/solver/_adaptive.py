@@ -17,7 +17,7 @@ from torchspdhg.solver._step_sizes import StepSizes
 
 # Of the data term's curvature. From a side of 256 to one of 2048 it grows as the side's root.
 _FIRST_BALANCES, _FULL_SIDE = (0.45, 1.0), 2048
-_LEAST_BALANCE, _FORGOTTEN_BY, _LEAST_FORGETTING, _WIDEST = 0.45, 15, 5, 1e4
+_LEAST_BALANCE, _FORGOTTEN_BY, _LEAST_FORGETTING, _WIDEST = 0.45, 15, 3, 1e4
 _LEAST_STEPS = 10  # between adjustments
 _GAIN, _FADE, _ADJUSTMENTS = 0.3, 0.97, 100
 _SAMPLE_FROM = 2**14  # entries; larger variables are watched through a sample
