@@ -363,10 +363,11 @@ class InSlabs(Storage):
         count: int,
         x: Pieces | None,
     ) -> None:
-        if not self.store.resident:
+        # Sweeps that begin from the image must see its edges across the slabs' faces, so each takes a pass.
+        if x is None and not self.store.resident:
             passes = math.ceil(_SWEPT_SLICES / self._thinnest) + (self.group.size > 1)
             for _ in range(min(passes, _MOST_SWEEP_PASSES)):
-                self._sweep_apart(sweep, z, duals, operators, count, x)
+                self._sweep_apart(sweep, z, duals, operators, count)
             return
         primal = self.zeros(z.shape)
         for own in self.grid() if x is not None else ():
@@ -388,7 +389,6 @@ class InSlabs(Storage):
         duals: list[Pieces],
         operators: Sequence[LinearOperator],
         count: int,
-        x: Pieces | None,
     ) -> None:
         """Each slab in turn sweeps as a volume of its own, together with the first slice of the next.
 
@@ -398,12 +398,11 @@ class InSlabs(Storage):
         and would spend its room.
         """
         handed: list[Tensor] = []
-        for part in self.slabs(z, *duals, *([] if x is None else [x])):
+        for part in self.slabs(z, *duals):
             own = [part.keep(dual) for dual in duals]
             for K, dual, change in zip(operators, own, handed, strict=False):
                 _take_over(K, dual, part.keep(z), change)
-            image = None if x is None else part.window(x)
-            handed = self._sweep_slab(sweep, part.slab, part.keep(z), own, operators, count, image)
+            handed = self._sweep_slab(sweep, part.slab, part.keep(z), own, operators, count)
             # What the last slab has changed of `z` above itself belongs to the next rank.
             carried = part.window(z).select(-3, -1).clone()
         from_ranks = self.group.gathered(carried)
@@ -420,7 +419,6 @@ class InSlabs(Storage):
         duals: list[Tensor],
         operators: Sequence[LinearOperator],
         count: int,
-        x: Tensor | None,
     ) -> list[Tensor]:
         """Sweep the windows without their halo below. Returns each dual's change on the two highest slices.
 
@@ -432,9 +430,8 @@ class InSlabs(Storage):
             self.terms.constraint(slab.window[first:]),
         )
         trial = z[..., first:, :, :].clone()
-        primal = torch.zeros_like(trial) if x is None else sweep.first(x[..., first:, :, :])
-        sweep(trial, primal, swept, g, count)
-        del trial, primal
+        sweep(trial, torch.zeros_like(trial), swept, g, count)
+        del trial
         z[..., slab.inner.stop :, :, :] = 0
         for K, dual in zip(operators, duals, strict=True):
             # The dual's own window holds its change for a moment, which spares a copy.
