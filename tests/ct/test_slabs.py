@@ -28,6 +28,7 @@ from tests.helpers import (
 )
 from torchspdhg.ct.slabs import LostRank
 from torchspdhg.operators import Radon
+from torchspdhg.solver import _adaptive
 from torchspdhg.storage import last_generation
 
 NEAR = {"source_to_axis": 60, "source_to_detector": 120, "pixel_size": 2}
@@ -37,7 +38,7 @@ TIGHT = "300kB"
 FLAGS = (
     *("--angles", "0:360", "--center", "11.5", "--axes", "views,rows,bins", "--no-mend", "--quiet"),
     *("--source-to-axis", "60", "--source-to-detector", "120", "--pixel-size", "2"),
-    *("--values", "line-integrals", "--tv", "0.5", "--image-shape", "24x24x24"),
+    *("--values", "line-integrals", "--tv", "0.5", "--image-shape", "24x24x24", "--subsets", "12"),
 )
 
 
@@ -83,7 +84,7 @@ def test_a_killed_command_resumes_to_the_same_image(cli, tmp_path):
     script = (
         "import os, sys; from torchspdhg.cli import main; from torchspdhg.solver import _saving, _slabs\n"
         "_saving.CHECKPOINT_SECONDS, step, calls = 0, _slabs.SlabEngine._data_steps, []\n"
-        "dying = lambda *a: os._exit(9) if calls.append(0) or len(calls) > 35 else step(*a)\n"
+        "dying = lambda *a: os._exit(9) if calls.append(0) or len(calls) > 3.5 * 12 else step(*a)\n"
         "_slabs.SlabEngine._data_steps = dying\n"
         "main(sys.argv[1:])"
     )
@@ -103,7 +104,7 @@ def test_a_killed_command_resumes_to_the_same_image(cli, tmp_path):
         "scan.npy",
         "unbroken.npy",
     ]
-    whole = tsp.reconstruct(DATA, CONE, tv=0.5, image_shape=(24,) * 3, epochs=8, tol=0)
+    whole = tsp.reconstruct(DATA, CONE, tv=0.5, image_shape=(24,) * 3, subsets=12, epochs=8, tol=0)
     assert relative(np.load(output), whole.image) < 2e-3
 
 
@@ -181,7 +182,9 @@ def stored_run(folder, epochs):
     return tsp.reconstruct(data, geometry, epochs=epochs, checkpoint=folder, resume=True, **options)
 
 
-def test_a_version_1_folder_resumes(tmp_path):
+def test_a_version_1_folder_resumes(tmp_path, monkeypatch):
+    # The unbroken run must begin at the balance of the release that wrote the folder.
+    monkeypatch.setattr(_adaptive, "_FIRST_BALANCES", (0.35, 1.0))
     shutil.unpack_archive(ROOT / "tests/fixtures/slabs-v1.zip", tmp_path / "old")
     assert json.loads((tmp_path / "old/state.json").read_bytes())["epoch"] == 2
     resumed, unbroken = (stored_run(tmp_path / name, 5) for name in ("old", "new"))
