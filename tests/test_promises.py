@@ -175,7 +175,13 @@ def volume_run(path, epochs, **options):
         ("slabs-v2.zip", "20kB"),
     ],
 )
-def test_a_stored_volume_goes_on_with_the_weight_that_it_began_with(name, memory, tmp_path):
+def test_a_stored_volume_goes_on_with_the_weight_that_it_began_with(
+    name, memory, tmp_path, monkeypatch
+):
+    # With the balance of the stored runs, a fresh one takes their path, epoch for epoch.
+    earlier = {"_FIRST_BALANCES": (0.35, 1.0), "_LEAST_BALANCE": 0.22}
+    for constant, value in earlier.items():
+        monkeypatch.setattr(f"torchspdhg.solver._adaptive.{constant}", value)
     path = tmp_path / "state"
     if memory:
         shutil.unpack_archive(FIXTURES / name, path)

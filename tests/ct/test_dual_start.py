@@ -75,6 +75,7 @@ def test_the_model_is_about_the_projectors_own_gain(mode):
         (tsp.ParallelBeam(HALF_TURN, 96), {}),
         (tsp.ParallelBeam(2 * HALF_TURN[::-1] + 1, 97, pixel_size=1e-5), {"allow_negative": True}),
         (tsp.ParallelBeam(HALF_TURN, 96), {"bounds": (0, 0.8), "image_shape": (100, 110)}),
+        (tsp.ParallelBeam(HALF_TURN, 96), {"bounds": (0.01, None)}),
         (tsp.FanBeam(2 * HALF_TURN, 96, source_to_axis=300, source_to_detector=400), {}),
     ],
 )
@@ -131,3 +132,23 @@ def test_rounds_that_diverge_leave_the_solver_as_it_was(monkeypatch):
     spoilt = tsp.reconstruct(*scan)
     monkeypatch.setattr(_whole, "bring_duals", lambda *_: None)
     assert torch.equal(spoilt.image, tsp.reconstruct(*scan).image)
+
+
+def test_a_warm_start_at_another_weight_is_no_slower_than_a_cold_one():
+    scan = scan_of(tsp.ParallelBeam(HALF_TURN, 64))
+    first = tsp.reconstruct(*scan)
+    cold, warm = (
+        tsp.reconstruct(*scan, tv=1.3 * first.settings["tv"], start=start)
+        for start in ("fbp", first)
+    )
+    passes = [run.epochs + run.settings["start_rounds"] for run in (cold, warm)]
+    assert warm.converged and passes[1] <= passes[0]
+    assert "start_rounds" not in tsp.reconstruct(*scan, start=first).settings
+
+
+@pytest.mark.filterwarnings("ignore:stopped at the limit")
+def test_a_run_that_is_resumed_from_its_start_goes_on_alike(tmp_path):
+    scan, path = scan_of(tsp.ParallelBeam(HALF_TURN, 48)), tmp_path / "state"
+    tsp.reconstruct(*scan, epochs=0, tol=1e-4, checkpoint=path)
+    resumed = tsp.reconstruct(*scan, tol=1e-4, checkpoint=path, resume=True)
+    assert torch.equal(resumed.image, tsp.reconstruct(*scan, tol=1e-4).image)

@@ -1,6 +1,7 @@
 """Ways to make the certificate lie, none of which may work."""
 
 import errno
+import io
 import tempfile
 import warnings
 
@@ -461,3 +462,29 @@ def test_voxels_that_few_rays_see_do_not_stall_the_certificate(data, name, rows,
     cone = {"source_to_axis": 130, "source_to_detector": 260, "pixel_size": 2}
     scan = tsp.load(data / "reports" / name / "scan.h5", rows=rows, **cone)
     assert tsp.reconstruct(scan, epochs=most).converged
+
+
+@pytest.mark.parametrize("bounds", [(-0.01, None), (-1, None), (0.01, None), (0.1, 0.5), (-1, 0.5)])
+def test_a_lower_bound_other_than_zero_is_certified_as_soon(bounds):
+    geometry = tsp.ParallelBeam(turn(60), 64)
+    data = tsp.phantoms.gaussian_noise(tsp.phantoms.shepp_logan(64).project(geometry), 0.02)
+    result, usual = (tsp.reconstruct(data, geometry, bounds=own) for own in (bounds, (0, None)))
+    assert result.converged and result.epochs <= 3 * usual.epochs
+
+
+def test_an_interrupt_while_a_lent_array_returns_leaves_it_whole(monkeypatch):
+    class Interrupted(io.BytesIO):
+        calls = 0
+
+        def readinto(self, values):
+            self.calls += 1
+            if self.calls == 1:
+                raise KeyboardInterrupt
+            return super().readinto(values)
+
+    monkeypatch.setattr(tempfile, "TemporaryFile", lambda **_: Interrupted())
+    monkeypatch.setattr("torchspdhg.storage._whole._LENT_FROM", 0)
+    array = torch.arange(9.0)
+    with pytest.raises(KeyboardInterrupt), lending_problem().storage.lent(array) as own:
+        own.zero_()
+    assert own is array and torch.equal(array, torch.arange(9.0))

@@ -20,10 +20,9 @@ class CosineTransform:
         sides = () if like.device.type == "cpu" else like.shape[-2:]
         self._matrices = [upload(cosine_modes(n, n), like.device, like.dtype) for n in sides]
         # Along the columns, SciPy is twice as fast if a row is an odd number of cache lines.
-        width = like.shape[-1]
-        self._buffer = (
-            like if sides else like.new_empty(*like.shape[:-1], width // 32 * 32 + 48)[..., :width]
-        )
+        width, line = like.shape[-1], 16  # floats
+        pitch = (width // (2 * line) + 1) * 2 * line + line
+        self._buffer = like if sides else like.new_empty(*like.shape[:-1], pitch)[..., :width]
 
     def __call__(self, image: Tensor, inverse: bool = False) -> Tensor:
         if self._matrices:

@@ -8,6 +8,15 @@ For feasible duals, the gap is the sum of each block's Fenchel-Young gap and of 
 rounds keep the regulariser's share small, and leave to the data whatever would raise it. The blocks'
 shares then tell which gap is within reach, before any projection is spent. The last rounds only seek
 feasibility.
+
+These words name amounts of the objective, one for each batch item:
+
+- `enough` is the gap at which the run can stop, and `aim` is the smaller one that the rounds keep to.
+- `shares` is the sum of the blocks' Fenchel-Young gaps.
+- `spent` is the gap if the duals were feasible as they are, and `owed` is what the repair would add.
+- `reached` is the gap that the polish has left, or that it expected when it gave up.
+
+A *careful* round is one of the first kind. A *thrifty* polish gives up once `enough` is out of reach.
 """
 
 import functools
@@ -32,22 +41,17 @@ from torchspdhg.storage import GridPart
 # These were tuned on photographs, heads and measured slices, in parallel, fan and cone beams, with few views
 # and short arcs among them.
 _STIFFNESSES = 0.4, 0.15  # of the careful rounds, in units of the weight over the image's height
-_LEAST_STIFFNESS = 0.04  # below which a careful round is no better than a careless one
-_MOST_ROUNDS, _UNMEASURED = 7, 2.0  # a step this many times the usual one seeks what no ray sees
-_LEAST_MARGIN, _MARGIN, _WIDEST_MARGIN = (
-    1.06,
-    1.3,
-    20.0,
-)  # of a gap that is sought, over the blocks' shares
-_SPENDABLE = (
-    0.9,
-    0.7,
-)  # of the gap that is enough, before lifting; and before spreading, which costs more
+_LEAST_STIFFNESS = 0.04  # below which a careful round is no better than any other
+_MOST_ROUNDS = 7
+_UNMEASURED = 2.0  # a step this many times the usual one seeks what no ray sees
+# The aim over the blocks' shares: the least that can succeed, the usual one, and the most that is of use.
+_LEAST_MARGIN, _MARGIN, _WIDEST_MARGIN = 1.06, 1.3, 20.0
+# The aim over the gap that is enough, before lifting; and before spreading, which costs more.
+_SPENDABLE = 0.9, 0.7
 _SHRINK = 0.4  # of the margin
 _OVERSTEP = 1.5  # a filtered step on the violation falls short, as it spills onto feasible pixels
-_MORE_OVERSTEP = (
-    0.5  # in each further round, since keeping to the aim takes a smooth step partly back
-)
+# Added in each further round, since keeping to the aim takes a smooth step partly back.
+_MORE_OVERSTEP = 0.5
 _PROGRESS = 0.3  # the share of the violation's cost that a round usually leaves
 _SWEEPS = 60, 110  # in a round; between these, as many as cost about one projection pair
 _MORE_SWEEPS = 1.3  # in each further round, since what is left is smoother
@@ -136,7 +140,9 @@ class Polish:
         )
         weight = per_item(terms.problem, norm.weight).view_as(primal.objective)
         self._unit = quotient(weight, storage.largest(heights))
-        self._covered = repair.covered(solver.x) * self._bounded
+        in_all = storage.total(terms.sum(part[repair.coverage]) for part in storage.grid())
+        #: What the gap gains for each unit of the anchors that is added to the data's duals.
+        self._covered = repair.covered(solver.x) - zero * in_all
         self.rounds, self._spendable = 0, _SPENDABLE[not repair.lifts]
 
     def bound(self, enough: Tensor, thrifty: bool) -> Tensor | None:
@@ -190,15 +196,19 @@ class Polish:
         return True
 
     def _renew(self, aim: Tensor | None = None) -> None:
-        """Compute `z` afresh. First move the data's duals along their anchors until the gap is `aim`."""
-        if aim is not None and self._bounded:
-            lift = quotient(aim - self._spent(), self._covered).clamp(-0.1, 0.1)
-            for rays in self._storage.rays():
-                y = rays[self._duals]
-                y.addcmul_(spread(lift, y), self._repair.anchor(rays))
-                rays[self._duals] = rays.f.nearest_dual(y)
+        """Compute `z` afresh. Then move the data's duals along their anchors until the gap is about `aim`."""
         self._terms.adjoint(self._duals, self._z)
         self._absorb_in_upper_bound()
+        if aim is None or not self._bounded:
+            return
+        lift = quotient(aim - self._spent(), self._covered).clamp(-0.1, 0.1)
+        for rays in self._storage.rays():
+            y = rays[self._duals]
+            y.addcmul_(spread(lift, y), self._repair.anchor(rays))
+            rays[self._duals] = rays.f.nearest_dual(y)
+        for part in self._storage.grid():
+            image = self._terms.problem.image(part.edit(self._z))
+            image.addcmul_(spread(lift, image), part[self._repair.coverage])
 
     def _shrink(self, share: Tensor) -> None:
         """Take a `share` off the regularisers' duals, which gives them room to absorb a violation."""
@@ -213,7 +223,8 @@ class Polish:
 
         def on_part(part: GridPart) -> Tensor:
             bands = in_bands(terms.batch_ndim, part[self._z], part[self._x])
-            return torch.stack([terms.sum(of_z(z) * (x - zero)) for z, x in bands]).sum(0)
+            total = torch.stack([terms.sum(of_z(z) * x) for z, x in bands]).sum(0)
+            return total - zero * terms.sum(of_z(terms.image(part, self._z))) if zero else total
 
         return self._storage.total(map(on_part, self._storage.grid()))
 

@@ -116,7 +116,7 @@ class Terms:
         return out
 
     def lent(self, solver: RunView, array: Array) -> AbstractContextManager[Array]:
-        """A copy of one of the solver's arrays for a while, which may take no memory."""
+        """`Storage.lent`, for one of the solver's arrays."""
         if solver.kernel_backend == "torch":  # autograd may have kept the array itself
             return nullcontext(self.storage.copy(array))
         return self.storage.lent(array)

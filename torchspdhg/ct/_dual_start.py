@@ -26,11 +26,14 @@ from torchspdhg.solver import SPDHG, Problem, per_item, plain_tv
 # All were tuned on photographs and heads of 256² to 1024² pixels, with 180 to 750 views.
 _LEAST_VIEWS = 100  # with fewer, a round's transforms cost more than the epochs that they save
 _VIEWS_PER_PIXEL, _WIDEST_GAP = 0.25, 3.0  # of the grid's side; between angles, over their mean gap
-_LEAST_STEP = 1.5  # of both duals, over the curvature of the data term at a frequency of 1/π
+# The step of the box's dual, and the least of TV's, over the data term's curvature at a frequency of 1/π.
+_BOX_STEP = 1.5
 _TV_STEP = 30.0  # over the weight of TV divided by the image's height
 _STEPS, _RELAXATION = 14, 1.7
 _MOST_ROUNDS = 4
 _SETTLED, _STALLED = 1.0, 0.25  # a round's gain over `tol`, and over the gain of the round before
+_LONGEST_WAVE = 0.28  # cycles across the grid: the frequency whose gain a constant image has
+_RAY_LENGTH = 0.8  # of a typical ray, in sides of the grid
 _BALANCE = 1.4  # of the steps that follow, over that of a cold start
 
 
@@ -57,15 +60,21 @@ def has_dual_start(problem: Problem, geometry: Geometry) -> bool:
 
 
 @torch.no_grad()
-def bring_duals(solver: SPDHG, geometry: Geometry, voxel_size: float, tol: float) -> None:
+def bring_duals(
+    solver: SPDHG, geometry: Geometry, voxel_size: float, tol: float, from_fbp: bool
+) -> None:
     """Take a new solver from its first image to within about `tol` of the optimum, duals included.
 
-    The rounds end early if they stall. If they raise the objective, the solver stays as it was.
+    The rounds end early if they stall. If they raise the objective, the solver keeps its image, with zero
+    duals. Otherwise `settings["start_rounds"]` counts them.
     """
     rounds = _Rounds(solver, geometry, voxel_size)
+    # FBP's streaks beyond the field of view would be the last to go. A fan gained nothing from this.
+    if from_fbp and not geometry.divergent:
+        rounds.clear_beyond(geometry.image_shape[-1] * geometry.voxel_size / voxel_size / 2)
     first = objective = rounds.measure()
     gained = torch.full_like(first, math.inf)
-    for _ in range(_MOST_ROUNDS):
+    for count in range(1, _MOST_ROUNDS + 1):  # noqa: B007
         rounds.improve()
         before, objective = objective, rounds.measure()
         stalled, gained = before - objective > _STALLED * gained, before - objective
@@ -73,6 +82,7 @@ def bring_duals(solver: SPDHG, geometry: Geometry, voxel_size: float, tol: float
             break
     if (objective <= first).all():
         rounds.hand_over()
+        solver.settings["start_rounds"] = count
     else:
         for variable in (*solver.y, solver.z, solver.variables()["z_ahead"]):
             variable.zero_()
@@ -81,7 +91,7 @@ def bring_duals(solver: SPDHG, geometry: Geometry, voxel_size: float, tol: float
 class _Rounds:
     """The `image` x̃ of `(items, H, W)`, which may leave its bounds a little, and the duals that go with it.
 
-    It works in the solver's own duals and `z`, which must be zero at first.
+    It works in the solver's own duals and `z`, and goes on from its dual of TV.
     """
 
     def __init__(self, solver: SPDHG, geometry: Geometry, voxel_size: float) -> None:
@@ -95,17 +105,10 @@ class _Rounds:
         level = float(fit.weights) * len(geometry) * voxel_size**3 / geometry.voxel_size
         self.image = solver.x.reshape(-1, *problem.shape).clone()
         like, waves = self.image, [np.arange(side) / (2 * side) for side in problem.shape]
-        if not geometry.divergent:  # FBP's streaks beyond the field of view would be the last to go
-            offsets = [np.arange(side) - (side - 1) / 2 for side in problem.shape]
-            seen = (
-                np.hypot.outer(*offsets) * voxel_size
-                <= geometry.image_shape[-1] * geometry.voxel_size / 2
-            )
-            self.image *= upload(seen, like.device, like.dtype)
         curvature = level * _gram_spectrum(waves[0], waves[1], len(geometry))
         laplacian = np.add.outer(*(4 * np.sin(math.pi * wave) ** 2 for wave in waves))
         self._curvature = upload(curvature, like.device, like.dtype)
-        mu = _LEAST_STEP * level
+        mu = _BOX_STEP * level
         table = per_item(problem, norm.weight, 0.0, mu, box.lower, box.upper)
         table[:, 1] = quotient(_TV_STEP * table[:, 0], item_max(like.abs(), 1)).clamp(min=mu)
         self._step = table[:, 1, None, None] * upload(laplacian, like.device, like.dtype)
@@ -116,6 +119,12 @@ class _Rounds:
         self._transform = CosineTransform(like)
         self._gradient, self._residuals = solver.z, solver.y[:-1]
         self._spare = solver.variables()["z_ahead"]
+
+    def clear_beyond(self, radius: float) -> None:
+        """Bring the image as near zero as its bounds allow, beyond so many pixels from the axis."""
+        offsets = [np.arange(side) - (side - 1) / 2 for side in self._problem.shape]
+        inside = upload(np.hypot.outer(*offsets) <= radius, self.image.device, self.image.dtype)
+        self.image = self._solver.g.nearest(self.image.mul_(inside))
 
     def measure(self) -> Tensor:
         """Project the image and back-project its residual. Returns each item's objective."""
@@ -160,6 +169,6 @@ def _gram_spectrum(down: np.ndarray, across: np.ndarray, views: int) -> np.ndarr
     with the length of its rays. Linear interpolation multiplies both by `sinc²`.
     """
     side = max(len(down), len(across))
-    frequency = np.maximum(np.hypot.outer(down, across), 0.28 / side)
+    frequency = np.maximum(np.hypot.outer(down, across), _LONGEST_WAVE / side)
     aperture = np.outer(np.sinc(down) ** 2, np.sinc(across) ** 2)
-    return np.maximum(1 / (math.pi * frequency), 0.8 * side / views) * aperture
+    return np.maximum(1 / (math.pi * frequency), _RAY_LENGTH * side / views) * aperture

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imread
 
 from torchspdhg.arrays.thumbnail import grey_range, middle_slice
+from torchspdhg.base.text import counted
 from torchspdhg.ct import Scan, fbp, has_fbp
 from torchspdhg.drawing import literal, new_figure, show, show_convergence
 from torchspdhg.solver import Result
@@ -46,7 +47,7 @@ def reconstruction_figure(scan: Scan, result: Result, title: str) -> Figure:
     drawn = show(
         right,
         image,
-        f"SPDHG, tv = {np.mean(result.settings['tv']):.3g}, {result.epochs} epochs",
+        f"SPDHG, tv = {np.mean(result.settings['tv']):.3g}, {counted(result.epochs, 'epoch')}",
         limits,
     )
     figure.colorbar(drawn, ax=right, shrink=0.75, label=unit)

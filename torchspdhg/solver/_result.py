@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchspdhg.arrays.thumbnail import middle_slice, thumbnail_png
 from torchspdhg.base.files import FilePath, as_path
+from torchspdhg.base.text import counted
 from torchspdhg.solver._history import History
 
 if TYPE_CHECKING:
@@ -103,7 +104,9 @@ class Result:
             drawing.check_figure_path(as_path(path), True)
         figure, ((left, right),) = drawing.new_figure(1, 2, 4.8, 4.0, shown=path is None)
         drawn = drawing.show(
-            left, middle_slice(self.image), f"{self.epochs} epochs, {ENDINGS[self.ended]}"
+            left,
+            middle_slice(self.image),
+            f"{counted(self.epochs, 'epoch')}, {ENDINGS[self.ended]}",
         )
         figure.colorbar(drawn, ax=left, shrink=0.8)
         drawing.show_convergence(right, self.history, self.certified, self.settings.get("tol"))
@@ -117,7 +120,7 @@ class Result:
         misfit = "" if math.isnan(self.misfit) else f", misfit {self.misfit:.2g}"
         return (
             f"Result(image {'×'.join(map(str, self.image.shape))}, {ENDINGS[self.ended]}, "
-            f"{self.epochs} epochs{gap if math.isfinite(worst) else ''}{misfit}, "
+            f"{counted(self.epochs, 'epoch')}{gap if math.isfinite(worst) else ''}{misfit}, "
             f"{self.seconds:.3g} s on {self.backend})"
         )
 

@@ -124,7 +124,7 @@ class Resumable(RunView, ABC):
             self._state.y, self._shares_duals = [y.clone() for y in self.y], False
 
     def _iterates(self, x: Tensor, last: Assessment, converged: bool) -> Iterates:
-        """They share the solver's duals, which the solver copies only if it goes on."""
+        """A result's iterates. They share the solver's duals, which it copies only if it goes on."""
         self._shares_duals = True
         proved = converged and last.certified and self._identified().exact
         return Iterates(

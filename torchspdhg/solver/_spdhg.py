@@ -172,6 +172,7 @@ class SPDHG(Resumable):
         """
         epochs, began = whole("epochs", epochs, 0), time.perf_counter() - self.seconds
         self._attach([monitors] if isinstance(monitors, Monitor) else list(monitors))
+        self._own_duals()
         good, ended, self._limit = self._snapshot(), None, epochs
         found: Findings = []
         verdicts: list[bool | None] = []

@@ -166,7 +166,10 @@ class Storage(ABC):
         """Read a checkpoint that `save` wrote."""
 
     def lent(self, array: Array) -> AbstractContextManager[Array]:
-        """A copy of an array for a while. It may be the array itself, whose values return afterwards."""
+        """An array with these values, which may be changed until the `with` block ends.
+
+        It may be the array itself, so nothing else may read that meanwhile. Its values return afterwards.
+        """
         return nullcontext(self.copy(array))
 
     def adjoint(

@@ -23,7 +23,10 @@ _LENT_FROM = 24 * 2**20  # bytes
 
 
 def _set_aside(array: Tensor, stack: contextlib.ExitStack) -> bool:
-    """Have the `stack` give the array its present values again. False if no disk has room for them."""
+    """Write an array to a temporary file, from which it is read when the `stack` closes.
+
+    Returns False if no disk has room for it.
+    """
     values = array.numpy().data.cast("B")
     try:
         file = stack.enter_context(tempfile.TemporaryFile(buffering=0))  # noqa: SIM115
@@ -41,7 +44,14 @@ def _set_aside(array: Tensor, stack: contextlib.ExitStack) -> bool:
                 raise OSError("a temporary file of the run has lost its end")
             done += count
 
-    stack.callback(read_back)
+    def restore() -> None:
+        try:
+            read_back()
+        except KeyboardInterrupt:  # which must not leave the run with half of its array
+            restore()
+            raise
+
+    stack.callback(restore)
     return True
 
 

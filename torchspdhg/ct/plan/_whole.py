@@ -98,17 +98,23 @@ class _Recipe:
         replay.attach(result, self.given(inputs).problem())
 
 
-def _wants_dual_start(plan: Plan, problem: Problem) -> bool:
-    """Whoever chooses the subsets, the sampling or the steps, or sets no tolerance, is after their epochs."""
-    method = plan.method
-    usual = isinstance(method.subsets, int) and method.subsets == default_subsets(plan.geometry)
+def _wants_dual_start(plan: Plan, solver: SPDHG) -> bool:
+    """Other subsets, samplings or steps, or a tolerance of 0, mean that the user wants to see epochs run."""
+    method, geometry = plan.method, plan.geometry
     usual = (
-        usual
+        isinstance(method.subsets, int)
+        and method.subsets == default_subsets(geometry)
         and resolve_sampling(method.sampling) == Joint()
         and resolve_rule(method.steps) == Auto()
     )
-    wanted = usual and method.starts_from_fbp and method.tol > 0 and method.epochs > 0
-    return wanted and not any(plan.model.margins or ()) and has_dual_start(problem, plan.geometry)
+    # A result of this very problem needs nothing more.
+    far = method.starts_from_fbp or (
+        isinstance(method.start, Result) and solver.known_bound is None
+    )
+    padded = any(plan.model.margins or ())
+    return (
+        usual and far and method.tol > 0 and not padded and has_dual_start(solver.problem, geometry)
+    )
 
 
 def judge_run(result: Result, scan: Scan, model: Model, solver: SPDHG) -> None:
@@ -140,8 +146,10 @@ def solve_whole(
         solver.settings |= plan.kept
         if checkpoint is not None and checkpoint.exists():
             solver.restore(checkpoint)
-        elif not followed.inputs and _wants_dual_start(plan, solver.problem):
-            bring_duals(solver, plan.geometry, model.voxel_size or 1.0, method.tol)
+        elif not followed.inputs and _wants_dual_start(plan, solver):
+            bring_duals(
+                solver, plan.geometry, model.voxel_size or 1.0, method.tol, method.starts_from_fbp
+            )
         if not any(isinstance(monitor, Gap) for monitor in monitors):
             monitors = [Gap(method.tol), *monitors]
         result = solve_saving(solver, method.epochs, monitors, callback, checkpoint)
