@@ -62,9 +62,8 @@ def test_past_fifty_epochs_all_three_have_one_image_one_gap_and_one_history():
         {"allow_negative": True},
         {"support": DISC},
         {"support": np.broadcast_to(DISC, (SIDE,) * 3) & DISC[:, :, None], "bounds": (0, 0.6)},
-        # Slabs take scalar steps for a Poisson fit, so the whole must too.
-        {"data": COUNTS, "fit": "poisson", "background": 1.0, "steps": "scalar"},
-        {"data": COUNTS, "fit": "poisson", "background": 1.0, "bounds": (0, 15), "steps": "scalar"},
+        {"data": COUNTS, "fit": "poisson", "background": 1.0},
+        {"data": COUNTS, "fit": "poisson", "background": 1.0, "bounds": (0, 15)},
         {"prior": "tgv", "tol": 3e-3},
         {"prior": "tgv", "bounds": (0, 0.5), "tol": 3e-3},
     ],

@@ -89,10 +89,11 @@ def _operator_norms(terms: Terms, solver: RunView) -> Tensor:
     ndim, batch = terms.batch_ndim, terms.problem.batch_shape
     probabilities = terms.problem.per_block(solver.probabilities)
     tau = terms.max(solver.tau.expand((*batch, *solver.tau.shape[ndim:])))
+    uniform = solver.sizes.stored is None and math.prod(solver.tau.shape[ndim:]) == 1
     steps = zip(probabilities, solver.sigma, strict=True)
     squares = [
         terms.max((probability / sigma).expand((*batch, *sigma.shape[ndim:]))) / tau
-        for probability, sigma in (steps if math.prod(solver.tau.shape[ndim:]) == 1 else ())
+        for probability, sigma in (steps if uniform else ())
     ]
     others = range(len(squares), len(terms.blocks))
     squares += [torch.full_like(tau, terms.rough_norm(number) ** 2) for number in others]

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from torchspdhg.ct._priors import PRIORS, Prior, SlabArrays
 
 _IMAGES, _EMISSION_IMAGES = 15, 3  # of a whole run with TV; and those of its steps for each pixel
+_STORED_STEPS = 2  # volumes in slabs: the steps of each voxel and of its TV dual
 _SINOGRAMS, _WEIGHTED_SINOGRAMS = 5, 9
 _SUBSET_COPIES = 8  # a slab's step holds a subset's projection, its change and the next projection
 
@@ -54,7 +55,8 @@ class Footprint:
 
     def _slab_arrays(self) -> SlabArrays:
         assert self.prior.slab_arrays is not None
-        return self.prior.slab_arrays
+        steps = _STORED_STEPS if self.emission else 0
+        return SlabArrays(*(count + steps for count in self.prior.slab_arrays))
 
     def one_slab(self, thickness: int, subset_views: int) -> int:
         """The peak while slabs of so many slices take turns, and the largest subset has so many views."""

@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 import torch
@@ -14,6 +15,7 @@ from torchspdhg.solver._ramp import Ramp
 from torchspdhg.solver._schedule import Schedule
 from torchspdhg.solver._state import State
 from torchspdhg.solver._step_sizes import StepSizes
+from torchspdhg.storage import Array
 
 # Of the data term's curvature. From a side of 256 to one of 2048 it grows as the side's root.
 _FIRST_BALANCES, _FULL_SIDE = (0.45, 1.0), 2048
@@ -79,38 +81,31 @@ class Steering:
         return steered.clamp(least * self._natural, self._most)
 
 
-class AdaptiveSizes(StepSizes):
-    """Steps whose balance follows `Steering`."""
+class SteeredSizes(StepSizes, ABC):
+    """Steps whose balance follows `Steering`. A subclass gives the metric of the variables' moves."""
 
     def __init__(
         self,
         problem: Problem,
         schedule: Schedule,
-        tau: Tensor,
-        sigmas: Sequence[Tensor],
+        tau: Array,
+        sigmas: Sequence[Array],
         ramps: Sequence[Ramp | None],
     ) -> None:
         super().__init__(problem, tau, sigmas, ramps)
-        self._steering = Steering(problem, schedule, natural_balance(problem), ramps)
-        self.remember({"balance": self._steering.first})
-        probabilities = problem.per_block(schedule.probabilities)
-        metric = [1 / (sigma * p) for sigma, p in zip(sigmas, probabilities, strict=True)]
-        for number in range(len(problem.data), len(metric)):
-            metric[number] = self._steering.ratio * metric[number]
-        shapes = [block.A.range_shape for block in problem.blocks]
-        self._wide = widest_float(tau.device)  # in which the squares stay in range
-        self._metric = [
-            self._sampled_metric(1 / tau, problem.shape),
-            torch.cat([*map(self._sampled_metric, metric, shapes)]),
-        ]
+        self._natural = natural_balance(problem)
+        self._wide = widest_float(problem.like.device)  # in which the squares stay in range
+        self._steering = Steering(problem, schedule, self._natural, ramps)
 
-    def _sampled_metric(self, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
-        stride, weights = self._steering.stride, weights.to(self._wide)
-        if not weights.ndim:  # so that no array of the variable's size is made
-            return weights.expand(math.ceil(math.prod(shape) / stride)).clone()
-        return weights.expand(shape).flatten()[::stride].contiguous()
+    @abstractmethod
+    def _squared(self, name: str, move: Tensor) -> Tensor:
+        """The squared length of a sampled move of "x" or "y", which it may overwrite."""
 
-    def _sample(self, variables: Sequence[Tensor]) -> Tensor:
+    def _limited(self, balance: Tensor, epoch: int) -> Tensor:
+        """The balance to take, of one that was steered."""
+        return balance
+
+    def _sample(self, variables: Sequence[Array]) -> Tensor:
         storage, stride = self.problem.storage, self._steering.stride
         return torch.cat([storage.sampled(variable, stride) for variable in variables], -1)
 
@@ -122,8 +117,41 @@ class AdaptiveSizes(StepSizes):
         # A checkpoint may hold a sample at another stride.
         if "x" in self.memory and self.memory["x"].shape == now["x"].shape:
             primal, dual = (
-                (now[name] - self.memory[name]).to(self._wide).square_() @ metric
-                for name, metric in zip("xy", self._metric, strict=True)
+                self._squared(name, (now[name] - self.memory[name]).to(self._wide)) for name in "xy"
             )
             balance = self._steering.steered(balance.to(self._wide), primal, dual, state.epoch)
+            balance = self._limited(balance, state.epoch)
         self.remember({"balance": balance} | now)
+
+
+class AdaptiveSizes(SteeredSizes):
+    """Steered steps that all batch items share at a balance of 1."""
+
+    def __init__(
+        self,
+        problem: Problem,
+        schedule: Schedule,
+        tau: Tensor,
+        sigmas: Sequence[Tensor],
+        ramps: Sequence[Ramp | None],
+    ) -> None:
+        super().__init__(problem, schedule, tau, sigmas, ramps)
+        self.remember({"balance": self._steering.first})
+        probabilities = problem.per_block(schedule.probabilities)
+        metric = [1 / (sigma * p) for sigma, p in zip(sigmas, probabilities, strict=True)]
+        for number in range(len(problem.data), len(metric)):
+            metric[number] = self._steering.ratio * metric[number]
+        shapes = [block.A.range_shape for block in problem.blocks]
+        self._metric = {
+            "x": self._sampled_metric(1 / tau, problem.shape),
+            "y": torch.cat([*map(self._sampled_metric, metric, shapes)]),
+        }
+
+    def _sampled_metric(self, weights: Tensor, shape: tuple[int, ...]) -> Tensor:
+        stride, weights = self._steering.stride, weights.to(self._wide)
+        if not weights.ndim:  # so that no array of the variable's size is made
+            return weights.expand(math.ceil(math.prod(shape) / stride)).clone()
+        return weights.expand(shape).flatten()[::stride].contiguous()
+
+    def _squared(self, name: str, move: Tensor) -> Tensor:
+        return move.square_() @ self._metric[name]

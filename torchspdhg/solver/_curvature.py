@@ -10,22 +10,23 @@ bound follows from Cauchy–Schwarz on each difference, since a pixel is in at m
 convergence condition is proven with no iterated norm, at the price of one projection and its transpose.
 """
 
+import functools
+import operator
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchspdhg.arrays.tensors import item_max, item_sum, spread, widest_float
+from torchspdhg.arrays.tensors import item_max, item_sum, spread
 from torchspdhg.functionals.forms import BoxForm, FitForm
-from torchspdhg.solver._adaptive import Steering
+from torchspdhg.solver._adaptive import SteeredSizes
 from torchspdhg.solver._fused import plain_tv
 from torchspdhg.solver._metrics import Sizes, natural_balance, step_allowances
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._ramp import Ramp
 from torchspdhg.solver._schedule import Schedule
-from torchspdhg.solver._state import State
-from torchspdhg.solver._step_sizes import StepSizes
-from torchspdhg.storage import Whole
+from torchspdhg.storage import Array, GridPart
 
 # All were tuned on the `FITTED` scans of scripts/benchmarks/emission.py.
 _POWER = 0.7  # of the curvature; at 1 the duals of scans with no background lag
@@ -36,14 +37,13 @@ _LEAST_BALANCE, _LEAST_FORGETTING = 0.22, 10
 
 
 def _suits(problem: Problem) -> bool:
-    """Whether the volume is whole, the bounds above hold, and `g` takes a step for each pixel.
+    """Whether the bounds above hold, and `g` takes a step for each pixel.
 
     Only projections have a `spectrum`. Deblurring and denoising gained nothing from these steps.
     """
     norm = plain_tv(problem.regularizers)
     return (
-        isinstance(problem.storage, Whole)
-        and isinstance(problem.g.fused_form(), BoxForm | FitForm)
+        isinstance(problem.g.fused_form(), BoxForm | FitForm)
         and (not problem.regularizers or (norm is not None and norm.ndim == len(problem.shape)))
         and all(b.A.non_negative and not b.by_rows and b.given_norm is None for b in problem.data)
         and all(block.A.spectrum() for block in problem.data)
@@ -51,25 +51,24 @@ def _suits(problem: Problem) -> bool:
 
 
 def curvature_sizes(problem: Problem, schedule: Schedule) -> Sizes | None:
-    """The steps at a balance of 1, if every data term gives its `curvatures` and the problem suits them."""
+    """The steps at a balance of 1, if every data term gives its `curvatures` and the problem suits them.
+
+    They are arrays of the problem's storage.
+    """
     if not _suits(problem):
         return None
-    batch_ndim, curvatures = len(problem.batch_shape), []
-    for block in problem.data:
+    storage, batch_ndim = problem.storage, len(problem.batch_shape)
+    natural, sigmas = None, []
+    for number, block in enumerate(problem.data):
         if (own := block.f.curvatures(problem.zeros(block.A.range_shape), batch_ndim)) is None:
             return None
-        curvatures.append(own)
-    natural, allowances = natural_balance(problem), step_allowances(schedule)
-    sigmas = [_ray_steps(own / spread(natural, own), batch_ndim) for own in curvatures]
-    ones, load = problem.like.new_ones(problem.shape), problem.zeros(problem.shape)
-    for block, sigma, allowance in zip(problem.data, sigmas, allowances, strict=False):
-        load = torch.maximum(load, block.A.T(sigma * block.A(ones) / allowance))
-    heaviest = spread(item_max(load, batch_ndim), load)
-    tau = 1 / torch.maximum(load, torch.where(heaviest > 0, heaviest / _WIDEST_TAU, 1))
+        natural = natural_balance(problem) if natural is None else natural
+        sigmas.append(storage.on_rays(number, _ray_steps(own / spread(natural, own), batch_ndim)))
+        del own
+    allowances = step_allowances(schedule)
+    tau = _pixel_steps(problem, sigmas, allowances)
     if problem.regularizers:
-        ndim = len(problem.shape)
-        sigma = allowances[-1] / (2 * ndim * (tau + _largest_next(tau, ndim)))
-        sigmas.append(sigma.unsqueeze(batch_ndim))
+        sigmas.append(_tv_steps(problem, tau, allowances[-1]))
     return tau, sigmas, [None] * len(sigmas)
 
 
@@ -79,55 +78,64 @@ def _ray_steps(curvatures: Tensor, batch_ndim: int) -> Tensor:
     return curvatures.maximum(spread(least, curvatures).clamp(min=_LEAST_CURVATURE)) ** _POWER
 
 
-def _largest_next(image: Tensor, ndim: int) -> Tensor:
-    """The largest of each pixel's next neighbours along the last `ndim` axes, or zero if it has none."""
-    largest = torch.zeros_like(image)
-    for axis in range(-ndim, 0):
-        first, rest = image.tensor_split([1], axis)
-        largest = torch.maximum(largest, torch.cat([rest, torch.zeros_like(first)], axis))
-    return largest
+def _pixel_steps(problem: Problem, sigmas: Sequence[Array], allowances: np.ndarray) -> Array:
+    """`T`, from the data blocks' steps."""
+    storage, shape, batch_ndim = problem.storage, problem.shape, len(problem.batch_shape)
+    ones = storage.computed(shape, lambda part: problem.like.new_ones(part.shape_of(shape)))
+    weighted = [*map(storage.zero_duals, range(len(sigmas)))]
+    for rays, lengths in storage.projections(ones):
+        rays[weighted] = rays[sigmas] * lengths / allowances[rays.number]
+    del ones
+
+    def raised(load: Array, number: int) -> Array:
+        """A new array, since autograd may need the old."""
+        own = storage.zeros(shape)
+        storage.backproject(lambda rays: rays[weighted], own, [number])
+        return storage.computed(shape, lambda part: torch.maximum(part[load], part[own]))
+
+    load = functools.reduce(raised, range(len(sigmas)), storage.zeros(shape))
+    heaviest = storage.largest(item_max(part[load], batch_ndim) for part in storage.grid())
+    least = torch.where(heaviest > 0, heaviest / _WIDEST_TAU, 1)
+    return storage.computed(shape, lambda part: 1 / part[load].maximum(spread(least, part[load])))
 
 
-class CurvatureSizes(StepSizes):
-    """The steps of `curvature_sizes`, whose balance follows `Steering` in each batch item's own metric."""
+def _tv_steps(problem: Problem, tau: Array, allowance: float) -> Array:
+    """`σ_TV`, which the components of a pixel's dual share. A pixel with no next one counts as its own."""
+    ndim, gradient = len(problem.shape), problem.regularizers[0].A
+
+    def on_part(part: GridPart) -> Tensor:
+        rise = part.apply(gradient, tau).amax(-1 - ndim)
+        return (allowance / (2 * ndim * (2 * part[tau] + rise))).unsqueeze(-1 - ndim)
+
+    return problem.storage.computed((1, *problem.shape), on_part, tau)
+
+
+class CurvatureSizes(SteeredSizes):
+    """The steps of `curvature_sizes`, which are steered in each batch item's own metric."""
 
     def __init__(
         self,
         problem: Problem,
         schedule: Schedule,
-        tau: Tensor,
-        sigmas: Sequence[Tensor],
+        tau: Array,
+        sigmas: Sequence[Array],
         ramps: Sequence[Ramp | None],
     ) -> None:
-        super().__init__(problem, tau, sigmas, ramps)
-        self._natural, self._wide = natural_balance(problem), widest_float(tau.device)
-        self._steering = Steering(problem, schedule, self._natural, ramps)
+        super().__init__(problem, schedule, tau, sigmas, ramps)
         self.remember({"balance": _FIRST_BALANCE * self._natural})
         duals = []
         for number, (block, sigma) in enumerate(zip(problem.blocks, sigmas, strict=True)):
-            counted = 1.0 if number < len(problem.data) else self._steering.ratio
-            step = self._sample([sigma.expand(*problem.batch_shape, *block.A.range_shape)])
-            duals.append(step.to(self._wide) * (schedule.probabilities[number] / counted))
+            share = schedule.probabilities[number]
+            if number >= len(problem.data):
+                share /= self._steering.ratio
+                sigma = problem.storage.computed(block.A.range_shape, operator.itemgetter(sigma))
+            duals.append(self._sample([sigma]).to(self._wide) * share)
         self._sampled_steps = {"x": self._sample([tau]).to(self._wide), "y": torch.cat(duals, -1)}
 
-    def _sample(self, variables: Sequence[Tensor]) -> Tensor:
-        storage, stride = self.problem.storage, self._steering.stride
-        return torch.cat([storage.sampled(variable, stride) for variable in variables], -1)
+    def _squared(self, name: str, move: Tensor) -> Tensor:
+        return item_sum(move**2 / self._sampled_steps[name], len(self.problem.batch_shape))
 
-    def after_epoch(self, state: State) -> None:
-        if not self._steering.due(state.epoch):
-            return
-        balance = self.memory["balance"]
-        now = {"x": self._sample([state.x]), "y": self._sample(state.y)}
-        # A checkpoint may hold a sample at another stride.
-        if "x" in self.memory and self.memory["x"].shape == now["x"].shape:
-            primal, dual = (
-                item_sum((now[name] - self.memory[name]).to(self._wide) ** 2 / steps, balance.ndim)
-                for name, steps in self._sampled_steps.items()
-            )
-            balance = self._steering.steered(balance.to(self._wide), primal, dual, state.epoch)
-            # In this metric the terms are smooth near the minimiser, so a dual forgets its errors at a
-            # rate of the balance an epoch. Left to fall, the balance collapses.
-            least = min(_LEAST_BALANCE, _LEAST_FORGETTING / state.epoch)
-            balance = balance.maximum(least * self._natural)
-        self.remember({"balance": balance} | now)
+    def _limited(self, balance: Tensor, epoch: int) -> Tensor:
+        # In this metric the terms are smooth near the minimiser, so a dual forgets its errors at a
+        # rate of the balance an epoch. Left to fall, the balance collapses.
+        return balance.maximum(min(_LEAST_BALANCE, _LEAST_FORGETTING / epoch) * self._natural)

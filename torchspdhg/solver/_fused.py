@@ -128,20 +128,29 @@ class FusedEngine(Engine):
         self._table, self._ready_for = self._image_table(), self.sizes.memory
         self._metrics = self._dual_tables.updated()
 
+    def _holds_images(self) -> bool:
+        """Whether the steps in `sizes` are images, which the kernels have at a balance of 1."""
+        return self._varying and self.sizes.stored is None
+
+    def _tau_factor(self) -> Tensor:
+        return 1 / self.sizes.memory["balance"] if self._holds_images() else self.sizes.tau
+
+    def _sigma_factor(self) -> Tensor:
+        if not self._holds_images():
+            return self.sizes.sigma(len(self.problem.data))
+        balance = self.sizes.memory["balance"]
+        return balance.reshape(*balance.shape, *[1] * (1 + len(self.problem.shape)))
+
     def _image_table(self) -> Tensor:
-        problem, balance = self.problem, self.sizes.memory["balance"]
+        problem, tau = self.problem, self._tau_factor()
         tv: list[Tensor | float] = [self._one] * 3
         if (norm := plain_tv(problem.regularizers)) is not None:
-            self._isotropic = norm.isotropic
+            self._isotropic, sigma, huber = norm.isotropic, self._sigma_factor(), self._one
             if self._varying:
-                sigma = balance.reshape(*balance.shape, *[1] * (1 + norm.ndim))
                 huber = quotient(sigma * norm.threshold, norm.weight)
-            else:
-                sigma, huber = self.sizes.sigma(len(problem.data)), self._one
-                if norm.threshold:
-                    huber = norm.weight / (norm.weight + sigma * norm.threshold)
+            elif norm.threshold:
+                huber = norm.weight / (norm.weight + sigma * norm.threshold)
             tv = [sigma, norm.weight, huber]
-        tau = 1 / balance if self._varying else self.sizes.tau
         return per_item(problem, tau, *tv, *self._ends(), self._one, self._reach)
 
     def _ends(self) -> tuple[Tensor | float, Tensor | float]:

@@ -81,9 +81,14 @@ class SlabEngine(FusedEngine):
         self._fused = self._compiled and len(self.problem.regularizers) < 2
         self._one, self._reach = like.new_ones(()), like.new_full((), 1 / self.chances[-1])
         # Triton's kernels keep spare arrays, so only those of one shape are kept.
-        self._kernels_for: Callable[[tuple[int, ...]], StepKernels] = functools.lru_cache(1)(
+        self._kernels_for = functools.lru_cache(1)(
             functools.partial(step_kernels, backend, like, 1)
         )
+        self._varying = sizes.stored is not None
+        if sizes.stored is not None and self.problem.regularizers:
+            # The halo below needs its owner's steps, which never change.
+            for part in self._storage.slabs(sigma := sizes.stored.sigmas[-1]):
+                part.keep(sigma)
 
     def run(
         self, state: State, draws: np.ndarray, observers: Sequence[Callable[[], None]] = ()
@@ -109,6 +114,16 @@ class SlabEngine(FusedEngine):
                 if following is not None:
                     self._confine_and_project(part, state, following, projection)
         state.steps += len(draws)
+        if self._varying:  # or they would hold a slab's steps while the certificate needs the room
+            self._kernels_for.cache_clear()
+
+    def _kernels_on(self, part: SlabPart, with_tv: bool = False) -> StepKernels:
+        """The kernels for a slab, with its voxels' steps if those differ."""
+        kernels = self._kernels_for(part.slab.shape)
+        if (stored := self.sizes.stored) is not None:
+            tau = part.window(stored.tau)
+            kernels.vary(tau, part.window(stored.sigmas[-1]) if with_tv else tau)
+        return kernels
 
     def _zero_projection(self, drawn: list[int]) -> Tensor:
         shape = self.problem.data[drawn[0]].A.range_shape if drawn else (1,)
@@ -117,8 +132,10 @@ class SlabEngine(FusedEngine):
     def _primal_step(self, part: SlabPart, state: State) -> None:
         x, ahead, tau = part.keep(state.x), part.window(state.z_ahead), self.sizes.tau
         if self._fused:
-            self._kernels_for(part.slab.shape).primal(x, ahead, self._table)
+            self._kernels_on(part).primal(x, ahead, self._table)
         else:
+            if (stored := self.sizes.stored) is not None:
+                tau = tau * part.window(stored.tau)
             x.addcmul_(tau, ahead, value=-1)
 
     def _confine_and_project(
@@ -146,12 +163,13 @@ class SlabEngine(FusedEngine):
 
     def _data_step_in_bands(self, state: State, number: int, projection: Tensor) -> Tensor:
         sigma, ramp = self.sizes.sigma(number), self.sizes.ramps[number]
+        stored = self.sizes.stored
 
         def stepped(rays: Array) -> Tensor:
             y, own = rays[state.y], projection[:, rays.rows.start : rays.rows.stop].contiguous()
             fit = fit_form(rays.f.fused_form(), "squares")
             filtering = ramp.for_fit(fit) if ramp and fit else None
-            if fit is not None and self._compiled:
+            if fit is not None and self._compiled and stored is None:
                 none = sigma.new_zeros(0, 0)
                 metric = (
                     (filtering.basis, filtering.coupling(sigma).contiguous())
@@ -165,7 +183,8 @@ class SlabEngine(FusedEngine):
             if filtering is not None:
                 rays[state.y] = new = y + filtering.change(y, own, sigma)
             else:
-                rays[state.y] = new = rays.f.prox_conjugate(y + sigma * own, sigma)
+                step = sigma if stored is None else sigma * rays[stored.sigmas]
+                rays[state.y] = new = rays.f.prox_conjugate(y + step * own, step)
             return new - y
 
         return self._storage.joined(number, stepped)
@@ -192,7 +211,7 @@ class SlabEngine(FusedEngine):
         x, z, ahead = part.window(state.x), part.keep(state.z), part.window(state.z_ahead)
         part.keep(state.x if more else state.z_ahead)
         if self._fused:
-            kernels = self._kernels_for(part.slab.shape)
+            kernels = self._kernels_on(part, with_tv=bool(regularizers))
             if not regularizers:
                 return kernels.drift(x, z, ahead, self._table, reach, more)
             dual = part.window(state.y[-1])
@@ -205,6 +224,8 @@ class SlabEngine(FusedEngine):
         ahead *= reach
         for number in regularizers:
             block, sigma = self.problem.blocks[number], self.sizes.sigma(number)
+            if (stored := self.sizes.stored) is not None:
+                sigma = sigma * part.window(stored.sigmas[number])
             K, y = on_slices(block.A, len(part.slab.window)), part.keep(state.y[number])
             new = block.f.prox_conjugate(torch.addcmul(y, sigma, K(x)), sigma)
             change = K.T(y.neg_().add_(new))

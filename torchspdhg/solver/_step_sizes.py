@@ -1,6 +1,7 @@
 """The step sizes of a run, and the ways in which they change during it."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -11,6 +12,14 @@ from torchspdhg.arrays.types import ArrayLike
 from torchspdhg.solver._problem import Problem
 from torchspdhg.solver._ramp import Ramp
 from torchspdhg.solver._state import State
+from torchspdhg.storage import Array
+
+
+class StoredSteps(NamedTuple):
+    """The steps of each voxel and of each block's rays at a balance of 1, as arrays in slabs."""
+
+    tau: Array
+    sigmas: Sequence[Array]
 
 
 class StepSizes:
@@ -19,6 +28,9 @@ class StepSizes:
     `memory` holds all that changes, so that a checkpoint can restore it. A subclass changes the
     steps by calling `remember` from `after_epoch` or `after_step`. Only if it leaves `after_step`
     and `sigma` alone can the compiled engines run.
+
+    Steps for each ray and voxel of a volume in slabs are no tensors. They are kept in `stored`, and
+    `tau` and `sigma` are then the numbers by which to multiply them.
 
     Args:
         problem: The problem of the run.
@@ -36,6 +48,10 @@ class StepSizes:
         ramps: Sequence[Ramp | None] | None = None,
         theta: float = 1.0,
     ) -> None:
+        self.stored = None if torch.is_tensor(tau) else StoredSteps(tau, sigmas)
+        if self.stored is not None:
+            tau = problem.like.new_ones(())
+            sigmas = [tau] * len(sigmas)
         self.problem, self.theta, self._tau, self._sigmas = problem, theta, tau, sigmas
         self._first = sigmas
         self.ramps = [None] * len(sigmas) if ramps is None else ramps

@@ -53,8 +53,8 @@ class StepRule(ABC):
         """The steps of a new run."""
 
     def suits_slabs(self) -> bool:
-        """Whether it serves a volume in slabs: with one number for each step, which changes only
-        between epochs.
+        """Whether it serves a volume in slabs: with steps that are numbers or arrays of its storage, and
+        change only between epochs.
         """
         return False
 

@@ -107,6 +107,16 @@ class Storage(ABC):
         """An array over the rays of a data block."""
 
     @abstractmethod
+    def computed(
+        self, shape: tuple[int, ...], values: Callable[[GridPart], Tensor], *halos: Array
+    ) -> Array:
+        """A temporary array over the grid, from each part's `values`, in a pass with these `halos`."""
+
+    @abstractmethod
+    def on_rays(self, number: int, values: Tensor) -> Array:
+        """A temporary array over the rays of a data block, from all its `values`, which every rank has."""
+
+    @abstractmethod
     def copy(self, array: Array, name: str | None = None) -> Array:
         """A copy of an array."""
 

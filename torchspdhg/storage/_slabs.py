@@ -247,6 +247,21 @@ class InSlabs(Storage):
     def zero_duals(self, number: int, name: str | None = None) -> Pieces:
         return self._new(self.terms.operators[number].range_shape, name, True)
 
+    def computed(
+        self, shape: tuple[int, ...], values: Callable[[GridPart], Tensor], *halos: Pieces
+    ) -> Pieces:
+        array = self.zeros(shape)
+        for part in self.grid(*halos):
+            part.edit(array).copy_(values(part))
+        return array
+
+    def on_rays(self, number: int, values: Tensor) -> Pieces:
+        array = self.zero_duals(number)
+        for rows in self._bands:
+            band = values.expand(array.shape)[:, rows.start : rows.stop]
+            self.store.put(array.piece(rows), band.clone())
+        return array
+
     def copy(self, array: Pieces, name: str | None = None) -> Pieces:
         twin = self._new(array.shape, name, array.on_rays)
         for (source, shape), target in zip(

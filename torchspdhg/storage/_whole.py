@@ -119,6 +119,14 @@ class Whole(Storage):
     def zero_duals(self, number: int, name: str | None = None) -> Tensor:
         return self.zeros(self.operators[number].range_shape)
 
+    def computed(
+        self, shape: tuple[int, ...], values: Callable[[GridPart], Tensor], *halos: Tensor
+    ) -> Tensor:
+        return values(_Grid(self.g)).expand(*self.batch_shape, *shape)
+
+    def on_rays(self, number: int, values: Tensor) -> Tensor:
+        return values.expand(*self.batch_shape, *self.operators[number].range_shape)
+
     def copy(self, array: Tensor, name: str | None = None) -> Tensor:
         return array.clone()
 
