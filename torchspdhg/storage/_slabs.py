@@ -385,8 +385,9 @@ class InSlabs(Storage):
                 self._sweep_apart(sweep, z, duals, operators, count)
             return
         primal = self.zeros(z.shape)
-        for own in self.grid() if x is not None else ():
-            own.edit(primal).copy_(sweep.first(own[x]))
+        if x is not None:
+            for chunk in self.grid():
+                chunk.edit(primal).copy_(sweep.first(chunk[x]))
         for done in range(count):  # as in the engine, the halo below keeps its own duals up to date
             for part in self.slabs(primal, *([] if done else duals)):
                 own, g = (
