@@ -9,6 +9,7 @@ import torchspdhg as tsp
 from tests.ct.test_slab_parity import CONE, COUNTS, DISC, NEAR, SIDE, TIGHT
 from tests.helpers import ROOT, random, relative, turn
 from torchspdhg.ct._memory import Footprint
+from torchspdhg.solver import _slabs
 from torchspdhg.storage import Store
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchspdhg.TorchspdhgWarning")
@@ -55,6 +56,16 @@ def test_the_steps_are_the_same_with(options):
     whole, cut = (solved(memory=memory, epochs=7, **options) for memory in (None, TIGHT))
     assert len(cut.settings["slabs"]) > 1
     assert relative(cut.image, whole.image) < 1e-5
+
+
+@pytest.mark.parametrize(
+    "fit", [{}, {"fit": "huber", "background": None}], ids=["poisson", "huber"]
+)
+def test_large_bands_are_stepped_a_few_views_at_a_time(fit, monkeypatch):
+    options = {"memory": TIGHT, "epochs": 3, "weights": (random(*COUNTS.shape) > 0.1).float()} | fit
+    at_once = solved(**options)
+    monkeypatch.setattr(_slabs, "_RAYS_AT_ONCE", 1)
+    assert relative(solved(**options).image, at_once.image) < 1e-6
 
 
 def test_a_parallel_beam_with_tv_across_its_slices_takes_them_too():

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchspdhg.errors import InputError
 from torchspdhg.functionals import L2, Functional, Regularizer
 from torchspdhg.functionals.forms import BoxForm, fit_form
+from torchspdhg.functionals.interface import restricted
 from torchspdhg.kernels import StepKernels, step_kernels
 from torchspdhg.operators import LinearOperator
 from torchspdhg.operators.differences import on_slices
@@ -17,6 +18,8 @@ from torchspdhg.solver._fused import FusedEngine
 from torchspdhg.solver._problem import Block, Problem
 from torchspdhg.solver._state import State
 from torchspdhg.storage import Array, InSlabs, SlabPart, SlabTerms
+
+_RAYS_AT_ONCE = 2**16
 
 
 class _StoredBlock(Block):
@@ -59,6 +62,23 @@ class SlabProblem(Problem):
             values.append(part.g.value(part[x]))
             values += [block.f.value(part.apply(block.A, x)) for block in self.regularizers]
         return self.storage.total(values)
+
+
+def _proximal_step(
+    f: Functional, y: Tensor, projection: Tensor, sigma: Tensor, scales: Tensor | None
+) -> None:
+    """Step a band's dual in place, by `sigma` times each ray's `scales`; `projection` becomes its change.
+
+    It takes a few views at a time, since a proximal map may need a dozen temporaries.
+    """
+    count = max(1, _RAYS_AT_ONCE // y[0].numel())
+    for first in range(0, len(y), count):
+        views = slice(first, first + count)
+        own = f if count >= len(y) else restricted(f, range(len(y))[views], y.ndim)
+        step = sigma if scales is None else sigma * scales[views]
+        new = own.prox_conjugate(y[views] + step * projection[views], step)
+        torch.sub(new, y[views], out=projection[views])
+        y[views] = new
 
 
 class SlabEngine(FusedEngine):
@@ -182,10 +202,10 @@ class SlabEngine(FusedEngine):
                 return own
             if filtering is not None:
                 rays[state.y] = new = y + filtering.change(y, own, sigma)
-            else:
-                step = sigma if stored is None else sigma * rays[stored.sigmas]
-                rays[state.y] = new = rays.f.prox_conjugate(y + step * own, step)
-            return new - y
+                return new - y
+            _proximal_step(rays.f, y, own, sigma, None if stored is None else rays[stored.sigmas])
+            rays[state.y] = y
+            return own
 
         return self._storage.joined(number, stepped)
 
