@@ -52,15 +52,21 @@ class Sweeps:
         return self.add_pull(torch.zeros_like(x), x, self._tau / (1 - self._momentum))
 
     def __call__(
-        self, z: Tensor, push: Tensor, duals: list[Tensor], g: Functional, count: int
+        self,
+        z: Tensor,
+        push: Tensor,
+        duals: list[Tensor],
+        g: Functional,
+        count: int,
+        hold_last: bool = False,
     ) -> Tensor:
         regularizers, self._inside = self._terms.regularizers, support_of(g)
         tv, tgv = plain_tv(regularizers), plain_tgv(regularizers)
         if self._backend != "torch" and tv is not None:
-            return self._of_tv(tv, z, push, duals, count)
+            return self._of_tv(tv, z, push, duals, count, hold_last)
         if self._backend == "numba" and tgv and tgv[0].ndim == 2:
             return self._of_tgv(tgv, z, push, duals, count)
-        return self._of_any(z, push, duals, count)
+        return self._of_any(z, push, duals, count, hold_last)
 
     @functools.cached_property
     def _tau(self) -> float:
@@ -74,7 +80,9 @@ class Sweeps:
             self._terms.problem.image(push).mul_(self._inside)
         return push
 
-    def _of_any(self, z: Tensor, push: Tensor, duals: list[Tensor], count: int) -> Tensor:
+    def _of_any(
+        self, z: Tensor, push: Tensor, duals: list[Tensor], count: int, hold_last: bool
+    ) -> Tensor:
         terms = self._terms
         whole = z.shape[terms.batch_ndim :] == terms.problem.shape
         operators = [b.A if whole else on_slices(b.A, z.shape[-3]) for b in terms.regularizers]
@@ -83,6 +91,8 @@ class Sweeps:
             for number, (block, K) in enumerate(zip(terms.regularizers, operators, strict=True)):
                 old = duals[number]
                 duals[number] = block.f.nearest_dual(old + K(push))
+                if hold_last:
+                    duals[number].select(-3, -1).copy_(old.select(-3, -1))
                 change += K.T(duals[number] - old)
             z += change
             push.mul_(self._momentum).sub_(change.add_(z), alpha=self._tau)
@@ -90,13 +100,26 @@ class Sweeps:
         return push
 
     def _of_tv(
-        self, norm: FieldForm, z: Tensor, push: Tensor, duals: list[Tensor], count: int
+        self,
+        norm: FieldForm,
+        z: Tensor,
+        push: Tensor,
+        duals: list[Tensor],
+        count: int,
+        hold_last: bool,
     ) -> Tensor:
         problem = self._terms.problem
         bounds = self._least, math.inf
-        table = per_item(problem, self._tau, 1.0, norm.weight, 1.0, *bounds, self._momentum, 1.0)
+        no_huber = 0.0 if hold_last else 1.0  # as the kernels take it with and without `vary`
+        table = per_item(
+            problem, self._tau, 1.0, norm.weight, no_huber, *bounds, self._momentum, 1.0
+        )
         table = table.repeat_interleave(math.prod(problem.shape[: -norm.ndim]), 0)
         kernels = step_kernels(self._backend, z, len(table), tuple(z.shape[-norm.ndim :]))
+        if hold_last:
+            # Two views of one array: every primal step is 1, and the last slice's dual step is 0.
+            steps = torch.cat([torch.ones_like(z), torch.zeros_like(z[:1])])
+            kernels.vary(steps[:-1], steps[1:])
         for _ in range(count):
             push, duals[0] = kernels.tv(
                 self._masked(push), duals[0], z, z, table, 0.0, norm.isotropic, True

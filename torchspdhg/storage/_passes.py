@@ -31,11 +31,19 @@ class Sweep(Protocol):
         """The primal variable to begin with, from some slices of the image."""
 
     def __call__(
-        self, z: Tensor, primal: Tensor, duals: list[Tensor], g: Functional, count: int, /
+        self,
+        z: Tensor,
+        primal: Tensor,
+        duals: list[Tensor],
+        g: Functional,
+        count: int,
+        /,
+        hold_last: bool = False,
     ) -> Tensor:
         """Make `count` sweeps, and return the primal variable.
 
-        This changes `z` in place, and may replace the duals in their list.
+        This changes `z` in place, and may replace the duals in their list. With `hold_last`, the
+        duals of the volume's last slice stay as they are.
         """
 
 

@@ -410,8 +410,8 @@ class InSlabs(Storage):
 
         That is the multiplicative Schwarz method. It takes one pass over the disk, where the whole
         volume's sweeps would take one each. The change of the duals on a slab's highest slice is handed
-        on. The next slab's own duals are left as they were: the sweep cannot see their upward component,
-        and would spend its room.
+        on. The next slab's own duals are held: the sweep cannot see their upward component, and would
+        count on its room to absorb a violation that then stays.
         """
         handed: list[Tensor] = []
         for part in self.slabs(z, *duals):
@@ -446,7 +446,14 @@ class InSlabs(Storage):
             self.terms.constraint(slab.window[first:]),
         )
         trial = z[..., first:, :, :].clone()
-        sweep(trial, torch.zeros_like(trial), swept, g, count)
+        sweep(
+            trial,
+            torch.zeros_like(trial),
+            swept,
+            g,
+            count,
+            hold_last=slab.window.stop > slab.slices.stop,
+        )
         del trial
         z[..., slab.inner.stop :, :, :] = 0
         for K, dual in zip(operators, duals, strict=True):
