@@ -21,7 +21,7 @@ class SlabArrays(NamedTuple):
     stored: int
 
 
-_OF_TV = SlabArrays(12, 15, 19)
+_OF_TV = SlabArrays(12, 15, 18)
 
 
 @dataclass(frozen=True)

@@ -378,11 +378,10 @@ class InSlabs(Storage):
         count: int,
         x: Pieces | None,
     ) -> None:
-        # Sweeps that begin from the image must see its edges across the slabs' faces, so each takes a pass.
-        if x is None and not self.store.resident:
+        if not self.store.resident:
             passes = math.ceil(_SWEPT_SLICES / self._thinnest) + (self.group.size > 1)
             for _ in range(min(passes, _MOST_SWEEP_PASSES)):
-                self._sweep_apart(sweep, z, duals, operators, count)
+                self._sweep_apart(sweep, z, duals, operators, count, x)
             return
         primal = self.zeros(z.shape)
         if x is not None:
@@ -405,6 +404,7 @@ class InSlabs(Storage):
         duals: list[Pieces],
         operators: Sequence[LinearOperator],
         count: int,
+        x: Pieces | None,
     ) -> None:
         """Each slab in turn sweeps as a volume of its own, together with the first slice of the next.
 
@@ -414,11 +414,12 @@ class InSlabs(Storage):
         count on its room to absorb a violation that then stays.
         """
         handed: list[Tensor] = []
-        for part in self.slabs(z, *duals):
+        for part in self.slabs(z, *duals, *([] if x is None else [x])):
             own = [part.keep(dual) for dual in duals]
             for K, dual, change in zip(operators, own, handed, strict=False):
                 _take_over(K, dual, part.keep(z), change)
-            handed = self._sweep_slab(sweep, part.slab, part.keep(z), own, operators, count)
+            image = None if x is None else part.window(x)
+            handed = self._sweep_slab(sweep, part.slab, part.keep(z), own, operators, count, image)
             # What the last slab has changed of `z` above itself belongs to the next rank.
             carried = part.window(z).select(-3, -1).clone()
         from_ranks = self.group.gathered(carried)
@@ -435,6 +436,7 @@ class InSlabs(Storage):
         duals: list[Tensor],
         operators: Sequence[LinearOperator],
         count: int,
+        x: Tensor | None,
     ) -> list[Tensor]:
         """Sweep the windows without their halo below. Returns each dual's change on the two highest slices.
 
@@ -448,7 +450,7 @@ class InSlabs(Storage):
         trial = z[..., first:, :, :].clone()
         sweep(
             trial,
-            torch.zeros_like(trial),
+            torch.zeros_like(trial) if x is None else sweep.first(x[..., first:, :, :]),
             swept,
             g,
             count,
