@@ -24,7 +24,7 @@ def losses(scan, truth, epochs):
 
 
 def warm_starts(name, size):
-    scan, _ = scanned(name, size, 180, 0.01)
+    scan, _ = scanned(name, size, 90, 0.01)  # too few views for the start that brings duals
     first = tsp.reconstruct(scan, mend=False)
     row = {"object": name}
     for factor in (1, 0.7, 1.3):
