@@ -165,11 +165,7 @@ def fbp_launches(geometry):
     with (
         triton_on_numba(ledger),
         mock.patch.object(_fbp, "_ON_HOST", _fbp._ON_DEVICE),
-        mock.patch.multiple(
-            _backprojection,
-            choose_backend=lambda *_: "triton",
-            interpolating_projector=lambda *_: None,
-        ),
+        mock.patch.object(_backprojection, "choose_backend", lambda *_: "triton"),
         ledger,
     ):
         tsp.fbp(scan)

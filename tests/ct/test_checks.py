@@ -168,7 +168,7 @@ def test_a_scan_is_mended_and_an_array_is_not():
         tsp.reconstruct(sinogram, geometry, epochs=20),
         tsp.reconstruct(tsp.Scan(sinogram, geometry), mend=False, epochs=20),
     ):
-        assert kinds(result) == ["lost-views", "epoch-limit"] and result.misfit > 5
+        assert kinds(result) == ["lost-views"] and result.converged and result.misfit > 5
 
 
 def test_an_axis_along_the_rows_is_found(tmp_path):

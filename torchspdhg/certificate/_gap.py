@@ -198,8 +198,9 @@ class Gap(Monitor):
             return budget >= _SPARE
         # A forecast may be too gloomy, and a polish that is out of reach gives up before it projects.
         trail = self.memory["forecasts"]
-        trusted = float(self.memory["shortfall"]) <= 1
-        if self._forecasts and trusted and len(trail) and float(trail[-1, 1]) <= _NEAR * self.tol:
+        # Once it has been too hopeful, only a forecast far below `tol` is worth a try.
+        near = _NEAR if float(self.memory["shortfall"]) <= 1 else 1 / _NEAR
+        if self._forecasts and len(trail) and float(trail[-1, 1]) <= near * self.tol:
             return True
         affordable = budget - float(self.memory["spent"]) >= _SPARE
         return affordable and self.tol > 0 and solver.epoch >= _THINNING / 2

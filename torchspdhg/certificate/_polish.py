@@ -196,19 +196,17 @@ class Polish:
         return True
 
     def _renew(self, aim: Tensor | None = None) -> None:
-        """Compute `z` afresh. Then move the data's duals along their anchors until the gap is about `aim`."""
+        """Compute `z` afresh. First move the data's duals along their anchors until the gap is about `aim`."""
+        if aim is not None and self._bounded:
+            if self._lower:  # the gap then depends on `z`, which a data step has overwritten
+                self._renew()
+            lift = quotient(aim - self._spent(), self._covered).clamp(-0.1, 0.1)
+            for rays in self._storage.rays():
+                y = rays[self._duals]
+                y.addcmul_(spread(lift, y), self._repair.anchor(rays))
+                rays[self._duals] = rays.f.nearest_dual(y)
         self._terms.adjoint(self._duals, self._z)
         self._absorb_in_upper_bound()
-        if aim is None or not self._bounded:
-            return
-        lift = quotient(aim - self._spent(), self._covered).clamp(-0.1, 0.1)
-        for rays in self._storage.rays():
-            y = rays[self._duals]
-            y.addcmul_(spread(lift, y), self._repair.anchor(rays))
-            rays[self._duals] = rays.f.nearest_dual(y)
-        for part in self._storage.grid():
-            image = self._terms.problem.image(part.edit(self._z))
-            image.addcmul_(spread(lift, image), part[self._repair.coverage])
 
     def _shrink(self, share: Tensor) -> None:
         """Take a `share` off the regularisers' duals, which gives them room to absorb a violation."""
