@@ -60,3 +60,9 @@ def test_the_first_judging_seeds(spoilt, tmp_path):
     failures = [name for verdict in verdicts for name in verdict.failures]
     assert not {"harmed", "axis"} & set(failures), failing
     assert np.unique(failures, return_counts=True)[1].max(initial=0) <= 1, failing
+
+
+def test_counts_behind_a_rigs_posts_are_not_taken_for_line_integrals(tmp_path):
+    case = draw(11063, False)
+    with pytest.raises(tsp.InputError, match="pass --values"):
+        tsp.load(case.write(tmp_path), **case.options)

@@ -88,13 +88,21 @@ def guess_values(plane: np.ndarray, notes: list[str]) -> str:
         plane.std(dtype=float), np.finfo(float).tiny
     )
     near_zero = abs(air_level(plane)) <= 0.1 * np.abs(plane).max()
-    if abs(contrast) < 0.25 and not near_zero:
+    kind = "counts" if contrast > 0 and not near_zero else "line-integrals"
+    if (abs(contrast) < 0.25 and not near_zero) or (kind != "counts" and _may_be_shaded(plane)):
         raise InputError(
             "cannot tell whether the values are counts or line integrals; pass --values"
         )
-    kind = "counts" if contrast > 0 and not near_zero else "line-integrals"
     notes.append(Note(f"guessed that the values are {kind} (--values)", "guess"))
     return kind
+
+
+def _may_be_shaded(plane: np.ndarray) -> bool:
+    """Whether these could be counts with an edge that is often dark, as behind a rig's posts."""
+    if plane.min() < 0 or (plane != np.round(plane)).any():
+        return False
+    brighter_edge = np.maximum(plane[:, 0], plane[:, -1])
+    return bool(np.quantile(brighter_edge, 0.75) > 0.8 * np.quantile(plane, 0.95) > 0)
 
 
 def axis_runs_along_rows(data: Stack) -> bool:
