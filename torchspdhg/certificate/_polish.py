@@ -140,9 +140,11 @@ class Polish:
         )
         weight = per_item(terms.problem, norm.weight).view_as(primal.objective)
         self._unit = quotient(weight, storage.largest(heights))
-        in_all = storage.total(terms.sum(part[repair.coverage]) for part in storage.grid())
         #: What the gap gains for each unit of the anchors that is added to the data's duals.
-        self._covered = repair.covered(solver.x) - zero * in_all
+        self._covered = repair.covered(solver.x)
+        if zero:
+            in_all = storage.total(terms.sum(part[repair.coverage]) for part in storage.grid())
+            self._covered = self._covered - zero * in_all
         self.rounds, self._spendable = 0, _SPENDABLE[not repair.lifts]
 
     def bound(self, enough: Tensor, thrifty: bool) -> Tensor | None:

@@ -24,18 +24,20 @@ _LEAST_STEPS = 10  # between adjustments
 _GAIN, _FADE, _ADJUSTMENTS = 0.3, 0.97, 100
 _SAMPLE_FROM = 2**14  # entries; larger variables are watched through a sample
 _LEAST_STRIDE = 13
+_MOST_SAMPLED = 2**16  # entries, since every rank holds the whole sample, whatever its budget
 
 
-def _stride_for(shape: tuple[int, ...], most: float) -> int:
-    """A step through the flat image that takes at `most` so many entries.
+def _stride_for(shape: tuple[int, ...]) -> int:
+    """A step through the flat image that takes at most `_MOST_SAMPLED` entries.
 
     A long one shares no factor with the image's sides, and so visits every column.
     """
     if (size := math.prod(shape)) < _SAMPLE_FROM:
         return 1
-    if size <= _LEAST_STRIDE * most:
+    if size <= _LEAST_STRIDE * _MOST_SAMPLED:
         return _LEAST_STRIDE
-    return next(s for s in itertools.count(math.ceil(size / most)) if math.gcd(s, size) == 1)
+    least = math.ceil(size / _MOST_SAMPLED)
+    return next(s for s in itertools.count(least) if math.gcd(s, size) == 1)
 
 
 class Steering:
@@ -57,7 +59,7 @@ class Steering:
         self.first, self._most = first * natural, _WIDEST * natural
         self._every = math.ceil(_LEAST_STEPS / schedule.steps_per_epoch)
         self.ratio = min(4.0, schedule.steps_per_epoch**0.4)
-        self.stride = _stride_for(problem.shape, problem.storage.most_sampled)
+        self.stride = _stride_for(problem.shape)
 
     def due(self, epoch: int) -> bool:
         """Whether to look at the variables after this epoch."""

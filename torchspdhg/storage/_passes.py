@@ -6,7 +6,6 @@ part whose share is the tensor itself, so code written in passes costs it nothin
     squares = storage.total(part[x].square().sum() for part in storage.grid())
 """
 
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -103,8 +102,6 @@ class Storage(ABC):
     """
 
     group: ProcessGroup
-    #: The most entries of an image that `sampled` should be asked for.
-    most_sampled = math.inf
 
     @abstractmethod
     def zeros(self, shape: tuple[int, ...], name: str | None = None) -> Array:

@@ -208,8 +208,6 @@ def _take_over(K: LinearOperator, dual: Tensor, z: Tensor, change: Tensor) -> No
 class InSlabs(Storage):
     """This rank's share of the slabs and bands between these bounds. There are no batch axes."""
 
-    most_sampled = 2**16  # since every rank holds the whole sample, whatever its budget
-
     def __init__(
         self,
         terms: SlabTerms,

@@ -111,7 +111,6 @@ class Whole(Storage):
     like: Tensor
     batch_shape: tuple[int, ...]
     group = ProcessGroup()
-    most_sampled = 2**16
 
     def zeros(self, shape: tuple[int, ...], name: str | None = None) -> Tensor:
         return self.like.new_zeros((*self.batch_shape, *shape))

@@ -21,11 +21,11 @@ from torchspdhg.ct._scan import Scan
 from torchspdhg.ct._trial import trial_solve
 from torchspdhg.ct.calibration._coarse import Sample, coarsened, is_truncated
 from torchspdhg.ct.calibration._parameters import (
-    LEAST_AXIS_ERROR,
     Parameter,
     Values,
     changed_in_scale,
 )
+from torchspdhg.ct.checks.misfit import LEAST_AXIS_ERROR
 from torchspdhg.errors import InputError
 from torchspdhg.geometry.rotating import Rotating
 

@@ -85,7 +85,7 @@ class _Moments:
         order = np.argsort(angles)
         self._plane, self._angles = plane[order], angles[order]
         self._u = (np.arange(plane.shape[1]) - (plane.shape[1] - 1) / 2) / (plane.shape[1] / 2)
-        own = self._about(0.0)
+        self._about_middle = own = self._about(0.0)
         least = 1e-4 * abs(own[0].mean())  # for exact data
         self._noise = [max(_noise(moment), least) for moment in own]
 
@@ -94,10 +94,10 @@ class _Moments:
 
     def solved(self, stretch: float, fan: bool = False) -> _Solution:
         """The best axis, and `κ` if there may be a `fan`, for angles that are stretched so."""
-        angles, center = stretch * self._angles, 0.0
+        angles = stretch * self._angles
         waves = [_harmonics(angles, order) for order in range(_ORDERS + 1)]
         inverses = [np.linalg.pinv(own) for own, _ in waves]
-        mass, first = self._about(center)[:2]
+        mass, first = self._about_middle[:2]
         sinusoid = np.column_stack([mass, waves[1][0]])
         center, found, squares = float(np.linalg.lstsq(sinusoid, first)[0][0]), np.zeros(2), 0.0
         for _ in range(2):

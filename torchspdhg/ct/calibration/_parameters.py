@@ -12,7 +12,6 @@ from torchspdhg.geometry.rotating import Rotating
 
 _WIDEST_FAN = 1.3  # the detector's width over its distance: 66°
 NARROWEST_FAN = 0.005  # likewise; a narrower fan is parallel for any detector
-LEAST_AXIS_ERROR = 0.75  # bins: an axis is found no better than this, and less gets no warning
 _STEEPEST = math.radians(80)
 _DOUBT = 2.0
 

@@ -11,8 +11,9 @@ from torchspdhg.ct.calibration._calibration import (
     Calibration,
     Estimate,
 )
-from torchspdhg.ct.calibration._parameters import LEAST_AXIS_ERROR, NARROWEST_FAN, even_steps
+from torchspdhg.ct.calibration._parameters import NARROWEST_FAN, even_steps
 from torchspdhg.ct.checks.findings import Finding, finding
+from torchspdhg.ct.checks.misfit import LEAST_AXIS_ERROR
 from torchspdhg.geometry.rotating import Rotating
 
 NOTED = "calibration"  # the kind of the notes

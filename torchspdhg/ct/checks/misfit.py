@@ -25,6 +25,7 @@ from torchspdhg.geometry.rotating import Rotating
 from torchspdhg.operators import Gradient, Radon
 from torchspdhg.solver import RunView, plain_tv
 
+LEAST_AXIS_ERROR = 0.75  # bins: an axis is found no better than this, and less gets no warning
 POOR = 2.5  # a misfit from which a run warns
 _VIEWS = 200  # the most that are projected again
 _GRID_ERROR = 0.7  # of the data's roughness that is not noise
@@ -197,7 +198,7 @@ def _wrong_geometry(fit: Fit, geometry: Rotating) -> list[Finding]:
     center, doubt = estimate_center(
         Scan(torch.from_numpy(fit.data), geometry), second_opinion=False
     )
-    if doubt or abs(center - geometry.center) < 0.75 or _motion(fit):
+    if doubt or abs(center - geometry.center) < LEAST_AXIS_ERROR or _motion(fit):
         return []
     # The scan may be binned, cropped or mirrored, so its bins are not those that --center takes.
     shift = abs(center - geometry.center)
